@@ -1,0 +1,54 @@
+"""CHOCO-SGD (Koloskova, Stich and Jaggi, 2019): gossip on public copies that compressed corrections update.
+
+    p_i <- p_i + C(x_i - p_i)        x_i <- x_i + gamma sum_j w_ij (p_j - p_i) - eta g_i
+
+The copies p begin at the public start, or at zero when starts are private.
+"""
+
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from defenses.base import register
+from defenses.dpsgd import DPSGD
+from defenses.draws import Draws
+from defenses.sparsifier import keep_largest
+from defenses.wire import Message, Signs, Sparse
+
+
+class Choco(DPSGD):
+    incremental = True
+
+    gamma: float = Field(0.4, gt=0, le=1)
+    """Consensus step."""
+
+    def coupling(self, k: int) -> float:
+        return self.gamma
+
+
+@register
+class ChocoTopK(Choco):
+    """CHOCO-SGD that sends the largest corrections exactly (Koloskova et al., 2019)."""
+
+    name = "choco-topk"
+
+    keep: float = Field(0.01, gt=0, le=1)
+    """Fraction of the values that is sent."""
+    gamma: float = Field(0.1, gt=0, le=1)
+    """Consensus step. The less is sent, the smaller it must be."""
+
+    def send(self, state: Tensor, draws: Draws) -> Message:
+        return Message(keep_largest(state, self.keep), Sparse())
+
+    def drops_values(self) -> bool:
+        return True
+
+
+@register
+class ChocoSign(Choco):
+    """CHOCO-SGD that sends each correction's sign, and their mean size (Koloskova et al., 2019)."""
+
+    name = "choco-sign"
+
+    def send(self, state: Tensor, draws: Draws) -> Message:
+        return Message((state >= 0).to(torch.int8).mul_(2).sub_(1), Signs(), state.abs().mean(1))

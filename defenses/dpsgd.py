@@ -1,0 +1,62 @@
+"""D-PSGD (Lian et al., 2017), the undefended baseline, and two controls built on its constant step."""
+
+from pydantic import Field
+from torch import Tensor
+
+from defenses import accounting, quantizer
+from defenses.base import Defense, register
+from defenses.draws import Draws
+from defenses.wire import Message
+
+
+@register
+class DPSGD(Defense):
+    """No defense: agents send their models in full (Lian et al., 2017).
+
+    x_i <- x_i + sum_j w_ij (x_j - x_i) - eta g_i
+    """
+
+    name = "dpsgd"
+
+    eta: float = Field(0.1, gt=0)
+    """Step size."""
+
+    def step(self, k: int) -> float:
+        return self.eta
+
+
+@register
+class QuantizedDPSGD(DPSGD):
+    """The paper's baseline: D-PSGD with constant steps, fed ternary messages.
+
+    x_i <- x_i + gamma sum_j w_ij (Q(x_j) - Q(x_i)) - eta g_i
+    """
+
+    name = "quantized-dpsgd"
+
+    r: float = Field(2.0, gt=0)
+    """Threshold of the ternary quantizer."""
+    gamma: float = Field(1.0, gt=0)
+    """Factor on the mixing weights; 1 is D-PSGD as published."""
+
+    def coupling(self, k: int) -> float:
+        return self.gamma
+
+    def send(self, state: Tensor, draws: Draws) -> Message:
+        return quantizer.quantize(state, self.r, draws)
+
+    def message_variance(self, state: Tensor) -> Tensor:
+        return quantizer.variance(state, self.r)
+
+    def delta_round(self) -> float:
+        return accounting.quantizer_delta(self.r)
+
+
+@register
+class Alone(DPSGD):
+    """Control: each agent trains alone and sends nothing."""
+
+    name = "alone"
+
+    def send(self, state: Tensor, draws: Draws) -> None:
+        return None

@@ -1,0 +1,64 @@
+"""Synchronous rounds of any defense's update rule, for many independent runs at once."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from defenses import kernels
+from defenses.base import Defense
+from defenses.draws import Draws
+from defenses.graph import Graph
+from defenses.wire import Message
+
+
+class Gossip:
+    """The agents' states, (agents, runs, D). Rows of messages and gradients are agent-major."""
+
+    def __init__(self, defense: Defense, graph: Graph, start: Tensor, public_start: bool = True) -> None:
+        self.defense, self.graph = defense, graph
+        self.state = start.clone(memory_format=torch.contiguous_format)
+        self.copies = self.state.flatten(0, 1) * float(public_start) if defense.incremental else None
+        self.spare = torch.empty_like(self.state)  # the next gradient may be built here, to save allocating
+
+    def send(self, draws: Draws) -> Message | None:
+        """This round's messages. An agent's single draw serves its neighbours and its own update alike."""
+        state = self.state.flatten(0, 1)
+        if self.copies is None:
+            return self.defense.send(state, draws)
+        message = self.defense.send(state - self.copies, draws)
+        if message is not None:
+            self.copies += message.values()
+        return message
+
+    def advance(self, k: int, message: Message | None, gradient: Tensor) -> None:
+        """x_i <- x_i + coupling(k) sum_j w_ij (p_j - p_i) - step(k) g_i. Overwrites `gradient`."""
+        gradient = gradient.contiguous().view_as(self.state)
+        step = self.defense.step(k)
+        if message is None:
+            gradient.mul_(-step).add_(self.state)
+        else:
+            readings = message if self.copies is None else Message(self.copies)
+            mix = self._mix_fused if kernels.usable(self.state) else self._mix_plain
+            mix(readings, self.defense.coupling(k), step, gradient)
+        self.state, self.spare = gradient, self.state
+
+    def _mix_plain(self, readings: Message, coupling: float, step: float, gradient: Tensor) -> None:
+        p = readings.values().view_as(self.state)
+        gradient.mul_(-step)
+        for i in range(self.graph.agents):
+            for j, w in self.graph.neighbours(i).items():
+                gradient[i] += coupling * w * (p[j] - p[i])
+        gradient += self.state
+
+    def _mix_fused(self, readings: Message, coupling: float, step: float, gradient: Tensor) -> None:
+        w = self.graph.weights
+        kernels.advance(
+            self.state.numpy(),
+            readings.symbols.contiguous().view(self.state.shape).numpy(),
+            readings.scales().view(self.state.shape[:2]).numpy(),
+            gradient.numpy(),
+            np.float32(step),
+            w.indptr,
+            w.indices,
+            (coupling * w.data).astype(np.float32),
+        )

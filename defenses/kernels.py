@@ -1,0 +1,118 @@
+"""Fused CPU loops. Each has a plain torch twin beside its caller, and a test holds the two together."""
+
+import numpy as np
+import torch
+from numba import njit
+
+u32 = np.uint32
+MULTIPLIERS = (0x7FEB352D, 0x846CA68B)  # Chris Wellons's "lowbias32" constants
+
+
+def usable(tensor: torch.Tensor) -> bool:
+    """Whether the fused loops can take this tensor."""
+    return tensor.device.type == "cpu" and tensor.dtype == torch.float32
+
+
+@njit(inline="always")
+def _scramble(h: np.uint32) -> np.uint32:
+    h = u32(u32(h ^ (h >> u32(16))) * u32(MULTIPLIERS[0]))
+    h = u32(u32(h ^ (h >> u32(15))) * u32(MULTIPLIERS[1]))
+    return u32(h ^ (h >> u32(16)))
+
+
+@njit(inline="always")
+def _uniform(low: np.uint32, high: np.uint32, index: int) -> np.float32:
+    # Half of the key enters before each scramble, so two streams are never shifts of each other.
+    h = _scramble(u32(_scramble(u32(u32(index) + low)) ^ high))
+    return np.float32(np.int32(h >> u32(8))) * np.float32(2.0**-24)
+
+
+@njit(cache=True)
+def uniform(keys: np.ndarray, out: np.ndarray) -> None:
+    for row in range(out.shape[0]):
+        low, high, values = u32(keys[row]), u32(keys[row] >> np.uint64(32)), out[row]
+        for j in range(values.size):
+            values[j] = _uniform(low, high, j)
+
+
+@njit(cache=True)
+def quantize(x: np.ndarray, gain: np.float32, levels: np.float32, keys: np.ndarray, out: np.ndarray) -> np.ndarray:
+    saturated = np.zeros(x.shape[0], np.int64)
+    for row in range(x.shape[0]):
+        low, high, values, symbols = u32(keys[row]), u32(keys[row] >> np.uint64(32)), x[row], out[row]
+        count = np.int32(0)
+        for j in range(values.size):
+            size = abs(values[j]) * gain
+            count = np.int32(count + np.int32(size > levels))
+            size = size if size < levels else levels
+            whole = np.int32(size)
+            level = np.int32(whole + np.int32(_uniform(low, high, j) < size - np.float32(whole)))
+            symbols[j] = np.int8(-level if values[j] < 0 else level)
+        saturated[row] = count
+    return saturated
+
+
+@njit(inline="always")
+def _pack(symbols: np.ndarray, base: np.uint32, digits: int, words: np.ndarray) -> None:
+    middle = np.int32(base // 2)
+    for place in range(digits - 1, -1, -1):
+        plane = symbols[place * words.size : (place + 1) * words.size]
+        for j in range(plane.size):
+            words[j] = u32(u32(words[j] * base) + u32(np.int32(plane[j]) + middle))
+
+
+@njit(cache=True)
+def pack(symbols: np.ndarray, base: int, digits: int, words: np.ndarray) -> None:
+    if base == 3:
+        _pack(symbols, u32(3), digits, words)
+    else:
+        _pack(symbols, u32(base), digits, words)
+
+
+@njit(inline="always")
+def _unpack(words: np.ndarray, base: np.uint32, digits: int, symbols: np.ndarray) -> None:
+    middle = np.int32(base // 2)
+    for place in range(digits):
+        plane = symbols[place * words.size : (place + 1) * words.size]
+        for j in range(plane.size):
+            rest = u32(words[j] // base)
+            plane[j] = np.int8(np.int32(words[j] - u32(rest * base)) - middle)
+            words[j] = rest
+
+
+@njit(cache=True, error_model="numpy")
+def unpack(words: np.ndarray, base: int, digits: int, symbols: np.ndarray) -> None:
+    if base == 3:  # a literal base turns the division into a multiplication
+        _unpack(words, u32(3), digits, symbols)
+    else:
+        _unpack(words, u32(base), digits, symbols)
+
+
+@njit(cache=True)
+def advance(
+    state: np.ndarray,
+    symbols: np.ndarray,
+    scale: np.ndarray,
+    gradient: np.ndarray,
+    step: np.float32,
+    starts: np.ndarray,
+    neighbours: np.ndarray,
+    pulls: np.ndarray,
+) -> None:
+    """Overwrite `gradient` with the next state, in blocks that stay in the cache."""
+    agents, runs, size = state.shape
+    for run in range(runs):
+        for first in range(0, size, 4096):
+            last = min(first + 4096, size)
+            for i in range(agents):
+                out, x = gradient[i, run, first:last], state[i, run, first:last]
+                own, own_scale = symbols[i, run, first:last], scale[i, run]
+                for d in range(out.size):
+                    out[d] *= -step
+                for edge in range(starts[i], starts[i + 1]):
+                    j, pull = neighbours[edge], pulls[edge]
+                    other, other_scale = symbols[j, run, first:last], scale[j, run]
+                    for d in range(out.size):
+                        out[d] += pull * (other_scale * np.float32(other[d]) - own_scale * np.float32(own[d]))
+                for d in range(out.size):
+                    out[d] += x[d]
