@@ -1,0 +1,1 @@
+"""Optimizers that solve many independent problems at once."""
