@@ -15,7 +15,7 @@ class Batch(Protocol):
 
     @property
     def sizes(self) -> Tensor:
-        """(rows, 1) the expected number of examples."""
+        """(rows, 1) what each agent divides its summed gradient by. It never depends on the draw."""
 
     def gradient(self, clip: float | None = None) -> Tensor:
         """(rows, D) the sum of the examples' gradients over `sizes`, each first cut to L2 norm `clip`."""
@@ -63,10 +63,6 @@ class Defense(Component):
     def message_variance(self, state: Tensor) -> Tensor | None:
         """Variance of p as a reading of `state`, for each value. None if unknown or zero."""
         return None
-
-    def gradient_variance(self, batch_size: int) -> float:
-        """Variance of the noise that `gradient` adds to each value."""
-        return 0.0
 
     def drops_values(self) -> bool:
         """Whether a zero in an agent's first update means "withheld" and not "zero"."""

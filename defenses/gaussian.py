@@ -27,8 +27,5 @@ class Gaussian(DPSGD):
         clipped = batch.gradient(self.clip)
         return clipped.addcmul_(draws.normal(clipped), self.noise * self.clip / batch.sizes)
 
-    def gradient_variance(self, batch_size: int) -> float:
-        return (self.noise * self.clip / batch_size) ** 2
-
     def example_bound(self, sample_rate: float, rounds: int) -> ExampleBound:
         return ExampleBound(accounting.gaussian_epsilon(self.noise, sample_rate, rounds, self.delta), self.delta)

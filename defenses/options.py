@@ -1,12 +1,30 @@
 """Typed options, and the registry that finds attacks and defenses by name."""
 
 import inspect
-from collections.abc import Mapping
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from collections.abc import Collection, Mapping
+from typing import Any, ClassVar, Generic, Literal, Self, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from defenses.errors import InputError, unknown
+
+
+def _plain(word: str) -> str:
+    return word.strip().casefold().replace("-", "_")
+
+
+def match(kind: str, name: str, known: Collection[str]) -> str:
+    """The one of `known` that `name` spells, whatever its letter case and hyphens."""
+    alike = [name] if name in known else [word for word in known if _plain(word) == _plain(str(name))]
+    if len(alike) != 1:
+        raise unknown(kind, str(name), known)
+    return alike[0]
+
+
+def _words(annotation: object) -> list[object]:
+    """The values of every Literal in a type."""
+    parts = get_args(annotation)
+    return list(parts) if get_origin(annotation) is Literal else [word for part in parts for word in _words(part)]
 
 
 class Options(BaseModel):
@@ -19,11 +37,13 @@ class Options(BaseModel):
     @classmethod
     def parse(cls, values: Mapping[str, Any], where: str) -> Self:
         """Validate a user's `values`; `where` names them in the error."""
-        for key in values:
-            if key not in cls.model_fields:
-                raise unknown(f"key in {where}:", key, cls.model_fields)
+        spelt = {}
+        for key, value in values.items():
+            name = match(f"key in {where}:", key, cls.model_fields)
+            words = [word for word in _words(cls.model_fields[name].annotation) if isinstance(word, str)]
+            spelt[name] = next((word for word in words if _plain(word) == _plain(str(value))), value)
         try:
-            return cls(**values)
+            return cls(**spelt)
         except ValidationError as error:
             first = error.errors()[0]
             reason = first["msg"].removeprefix("Value error, ").replace("Input should", "it should")
@@ -39,6 +59,11 @@ class Component(Options):
     """An attack or a defense: options, and the name by which suites ask for it."""
 
     name: ClassVar[str]
+
+    def changed(self) -> dict[str, Any]:
+        """The options that differ from their defaults."""
+        values = self.model_dump(mode="json")
+        return {key: values[key] for key, field in type(self).model_fields.items() if getattr(self, key) != field.default}
 
 
 C = TypeVar("C", bound=Component)
@@ -59,8 +84,6 @@ class Registry(Generic[C]):
         name = vars(component).get("name")
         if not isinstance(name, str) or not name.strip():
             raise InputError(f'The {self.kind} {component.__name__} needs a name: add name = "..." to it.')
-        if "only" in component.model_fields:
-            raise InputError(f"The {self.kind} {name!r} has an option 'only', which suites use. Rename it.")
         taken = self.classes.get(name)
         # The same class again is a reloaded file or notebook cell, not a clash.
         if taken is not None and _origin(taken) != _origin(component):
@@ -68,9 +91,7 @@ class Registry(Generic[C]):
         self.classes[name] = component
 
     def find(self, name: str) -> type[C]:
-        if name not in self.classes:
-            raise unknown(self.kind, name, self.classes)
-        return self.classes[name]
+        return self.classes[match(self.kind, name, self.classes)]
 
     def build(self, name: str, options: Mapping[str, Any]) -> C:
         return self.find(name).parse(options, f"{self.kind} {name!r}")

@@ -146,3 +146,13 @@ class Message:
         payload = sum(len(self.code.encode(row)) for row in self.symbols.cpu().numpy())
         scales = 4 * len(self.symbols) if isinstance(self.scale, Tensor) else 0
         return 8 * (payload + scales) / self.symbols.numel()
+
+    def check(self, shape: tuple[int, ...]) -> None:
+        """Raise ValueError unless the message has this shape and its code carries it without loss."""
+        if not isinstance(self.symbols, Tensor) or self.symbols.shape != shape:
+            raise ValueError(f"A message's symbols must be a tensor of the state's shape, {tuple(shape)}.")
+        if self.symbols.dtype not in (torch.float32, torch.int8):
+            raise ValueError(f"A message's symbols must be float32 or int8, not {self.symbols.dtype}.")
+        row = self.symbols[0].cpu().numpy()
+        if not np.array_equal(self.code.decode(self.code.encode(row), row.size), row, equal_nan=True):
+            raise ValueError(f"The code {self.code} cannot carry these symbols. Use one that holds their range.")

@@ -1,5 +1,6 @@
 """Any torch classifier as a function of a flat vector of its trainable weights."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable
@@ -26,6 +27,7 @@ def label_error(labels: Tensor, share: Tensor | float | None = None) -> Error:
 class Dense:
     """Where a fully connected layer lies in the flat vector."""
 
+    name: str  # of its weight
     weight: slice
     bias: slice | None
     outputs: int
@@ -51,7 +53,7 @@ class Model:
         self.device = next(iter(trainable.values())).device
         example = torch.linspace(0, 1, 2 * math.prod(shape), device=self.device).view(2, *shape)
         with torch.no_grad():
-            self.classes, self.first, self.last = self._probe(example)
+            self.classes, self.first, self.widest, self.last = self._probe(example)
             self._stack = Stack.of(module, example)
             for tensor in trainable.values():
                 tensor.zero_()
@@ -61,6 +63,12 @@ class Model:
         """Views of `weights`, (..., D), in the shapes and order of `layout`."""
         parts = weights.split(self._sizes, -1)
         return [part.view(*weights.shape[:-1], *shape) for part, shape in zip(parts, self.layout.values())]
+
+    def load(self, weights: Tensor) -> nn.Module:
+        """An ordinary module with these weights, (D,), for code that wants one."""
+        module = copy.deepcopy(self.module)
+        module.load_state_dict(dict(zip(self.layout, self.split(weights))), strict=False)
+        return module
 
     def logits(self, weights: Tensor, images: Tensor) -> Tensor:
         """(models, images, classes)"""
@@ -85,6 +93,26 @@ class Model:
             logits = self.logits(leaf, images)
             (gradient,) = torch.autograd.grad(logits, leaf, error(logits), create_graph=differentiable)
         return gradient if out is None else out.copy_(gradient)
+
+    def overlap(self, weights: Tensor, images: Tensor, error: Error, other: Tensor) -> tuple[Tensor, Tensor]:
+        """(models,) each: the inner product of `pullback` with `other`, and its own squared norm."""
+        if self._stack and kernels.usable(weights):
+            return self._stack.overlap(self.split(weights), images, error, self.split(other))
+        gradient = self.pullback(weights, images, error)
+        return torch.linalg.vecdot(gradient, other), torch.linalg.vecdot(gradient, gradient)
+
+    def features(self, weights: Tensor, images: Tensor, layer: Dense) -> Tensor:
+        """(models, images, inputs) what `layer` reads."""
+        if layer == self.first:
+            return images.flatten(2)
+        if self._stack and kernels.usable(weights):
+            return self._stack.input_of(self.split(weights), images, list(self.layout).index(layer.name))
+        seen: list[Tensor] = []
+        owner = self.module.get_submodule(layer.name.rpartition(".")[0])
+        with owner.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0])):
+            for one, batch in zip(weights, images):
+                self._call(one, batch)
+        return torch.stack(seen)
 
     def clipped(self, weights: Tensor, images: Tensor, labels: Tensor, share: Tensor, clip: float, out: Tensor) -> None:
         """Write to `out` the sum over images of `share` times the image's gradient cut to norm `clip`."""
@@ -114,8 +142,8 @@ class Model:
             return False
         return True
 
-    def _probe(self, example: Tensor) -> tuple[int, Dense | None, Dense | None]:
-        """The number of classes, the dense layer that reads the pixels, and the one that gives the logits."""
+    def _probe(self, example: Tensor) -> tuple[int, Dense | None, Dense | None, Dense | None]:
+        """The number of classes, then the dense layers that read the pixels, weigh most and give the logits."""
         calls: list[tuple[nn.Module, Tensor, Tensor]] = []
         names = {layer: name for name, layer in self.module.named_modules() if isinstance(layer, nn.Linear)}
         hooks = [layer.register_forward_hook(lambda m, x, y: calls.append((m, x[0], y))) for layer in names]
@@ -125,10 +153,13 @@ class Model:
         ends = dict(zip(self.layout, torch.tensor(self._sizes).cumsum(0).tolist()))
         places = {name: slice(ends[name] - size, ends[name]) for name, size in zip(self.layout, self._sizes)}
         first = last = None
+        dense_layers = []
         for layer, x, y in calls:
             prefix = f"{names[layer]}." if names[layer] else ""
-            if f"{prefix}weight" in places:
-                dense = Dense(places[f"{prefix}weight"], places.get(f"{prefix}bias"), y.shape[-1])
+            if (name := f"{prefix}weight") in places and x.ndim == 2 and sum(call[0] is layer for call in calls) == 1:
+                dense = Dense(name, places[name], places.get(f"{prefix}bias"), y.shape[-1])
+                dense_layers.append(dense)
                 first = first or (dense if torch.equal(x, example.flatten(1)) else None)
                 last = dense if torch.equal(y, logits) else last
-        return logits.shape[1], first, last
+        widest = max(dense_layers, key=lambda dense: dense.weight.stop - dense.weight.start, default=None)
+        return logits.shape[1], first, widest, last

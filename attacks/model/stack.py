@@ -29,6 +29,11 @@ class Layer:
         """The gradient of each weight tensor, summed over images, and written to `out` if given."""
         return []
 
+    def overlap(self, x: Tensor, delta: Tensor, other: Weights) -> tuple[Tensor, Tensor]:
+        """(models,) each: the gradient's inner product with `other`, and with itself."""
+        own, theirs = (torch.cat([part.flatten(1) for part in parts], 1) for parts in (self.gradients(x, delta, None), other))
+        return torch.linalg.vecdot(own, theirs), torch.linalg.vecdot(own, own)
+
     def squared_norms(self, x: Tensor, delta: Tensor) -> Tensor:
         """(models, images) the squared norm of each image's own gradient."""
         alone = self.gradients(x.flatten(0, 1)[:, None], delta.flatten(0, 1)[:, None], None)
@@ -60,6 +65,11 @@ class Linear(Layer):
         else:
             out[0].copy_(delta.mT @ x)
         return [out[0], *_deliver(bias, out[1:])]
+
+    def overlap(self, x: Tensor, delta: Tensor, other: Weights) -> tuple[Tensor, Tensor]:
+        # The gradient is a sum of outer products, which need never be formed.
+        square = (delta @ delta.mT) * (x @ x.mT + self.tensors - 1)
+        return (self.forward(other, x)[0] * delta).sum((1, 2)), square.sum((1, 2))
 
     def squared_norms(self, x: Tensor, delta: Tensor) -> Tensor:
         return delta.square().sum(2) * (x.square().sum(2) + self.tensors - 1)
@@ -185,6 +195,20 @@ class Stack:
         for layer, own in zip(self.layers, self._by_layer(weights)):
             x = layer.forward(own, x)[0]
         return x
+
+    def input_of(self, weights: Weights, x: Tensor, tensor: int) -> Tensor:
+        """What the layer that owns the weight tensor of this number reads."""
+        for layer, own in zip(self.layers, self._by_layer(weights)):
+            if (tensor := tensor - layer.tensors) < 0:
+                break
+            x = layer.forward(own, x)[0]
+        return x
+
+    def overlap(self, weights: Weights, x: Tensor, error: Pullback, other: Weights) -> tuple[Tensor, Tensor]:
+        theirs = [own for own in self._by_layer(other) if own]
+        parts = [layer.overlap(a, delta, own) for (layer, a, delta), own in zip(self.signals(weights, x, error), theirs)]
+        inner, square = (torch.stack(column).sum(0) for column in zip(*parts))
+        return inner, square
 
     def signals(self, weights: Weights, x: Tensor, error: Pullback) -> list[tuple[Layer, Tensor, Tensor]]:
         """Each layer that has weights, with its input and the loss's gradient at its output."""

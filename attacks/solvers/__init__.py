@@ -1,1 +1,1 @@
-"""Optimizers that solve many independent problems at once."""
+"""Optimizers that work on many independent problems at once."""

@@ -128,3 +128,9 @@ def minimize(
             if not len(state.rows):
                 break
     return best, best_loss
+
+
+def unit_box(points: Tensor, pixels: int) -> tuple[Tensor, Tensor]:
+    """Bounds that hold the first `pixels` values in [0, 1] and leave the others free."""
+    is_pixel = torch.arange(points.shape[1], device=points.device) < pixels
+    return torch.where(is_pixel, 0.0, -torch.inf), torch.where(is_pixel, 1.0, torch.inf)

@@ -1,0 +1,12 @@
+"""What an estimator hands to an inverter."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Estimate:
+    gradient: Tensor  # (D,) the victim's gradient, as nearly as the messages tell
+    weights: Tensor  # (D,) where it was taken
+    known: Tensor | None = None  # (D,) 0 for each value that the defense withheld, else 1

@@ -1,0 +1,51 @@
+"""Shadow victims: what an estimator would return if the victim held images of the attacker's choosing."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from attacks.estimators.readings import KnownBatch
+from attacks.estimators.track import Track
+from attacks.view import View
+from defenses import Draws
+
+
+@dataclass(frozen=True)
+class Shadows:
+    view: View
+    weights: Tensor  # (D,) where they begin
+    round: int
+    track: Track | None  # None to imitate the difference estimator
+
+    def play(self, images: Tensor, labels: Tensor, turn: int) -> tuple[Tensor, Tensor]:
+        """(shadows, D) each: the true gradients of images, (shadows, n, C, H, W), and their estimates."""
+        defense, draws = self.view.defense, Draws.seeded(len(images), "shadows", turn)
+        before = self.weights.expand(len(images), -1)
+        images, labels = images[:, : self.view.batch_size], labels[:, : self.view.batch_size]
+        clean = self.view.model.gradient(before, images, labels)
+        if self.track is not None:
+            return clean, self._tracked(self.track, clean, draws)
+        sizes = clean.new_full((len(clean), 1), self.view.batch_size if defense.poisson else images.shape[1])
+        batch = KnownBatch(clean, sizes, images.shape[1])
+        after = before - defense.step(self.round) * defense.gradient(batch, draws.fork("step"))
+
+        def heard(state: Tensor, purpose: str) -> Tensor:
+            message = defense.send(state.contiguous(), draws.fork(purpose))
+            return torch.zeros_like(state) if message is None else message.values()
+
+        # The pull is left out: the attacker knows it, and it cancels.
+        moved = -heard(after - before, "after") if defense.incremental else heard(before, "before") - heard(after, "after")
+        return clean, moved / defense.step(self.round)
+
+    def _tracked(self, track: Track, clean: Tensor, draws: Draws) -> Tensor:
+        """Replaying every round for thousands of shadows is out of reach, so each is one step plus the noise.
+
+        What the best-fitting shadow leaves unexplained of the real track tells how loud that noise is.
+        """
+        moved, precision = track.pooled()
+        along = (clean * precision) @ moved / ((clean.square() @ precision).sqrt() + 1e-30)
+        signal = along.abs().max()
+        noise = ((moved.square() @ precision - signal**2).clamp(min=0) / len(moved)).sqrt()
+        unit = clean / ((clean.square() @ precision).sqrt()[:, None] + 1e-30)
+        return signal * unit + noise * draws.normal(clean) / precision.sqrt()

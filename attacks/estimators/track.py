@@ -1,0 +1,145 @@
+"""The adaptive estimator: replay the public part of the victim's update, and average what is left.
+
+The coupling terms are built from messages, so a listener can compute
+
+    z_k = x_0 + sum_{t<k} coupling(t) pull^t
+
+The victim's state is z_k - S_k, where S_k sums its gradient steps. Each message reads that state, so z_k - p^k
+reads S_k, with noise that averages away over a window of rounds.
+"""
+
+from dataclasses import dataclass
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from attacks.estimators.estimate import Estimate
+from attacks.estimators.readings import Reading, readings, sends_exactly, steps_randomly
+from attacks.view import Unsupported, View
+from defenses import Defense
+
+_WINDOW_ENDS = (0.06, 0.2, 0.45, 1.0)  # short at first, while the victim still moves fast
+_VARIANCE_FLOOR = 0.02  # as a weight: how far the victim's state may be from z, where the variance is taken
+_VARIANCE_EVERY = 8  # rounds; z drifts slowly
+
+
+@dataclass(frozen=True)
+class Track:
+    """The victim's displacement in each of K windows of rounds. Tensors are (K, D)."""
+
+    displacement: Tensor
+    precision: Tensor  # of the displacement, up to one common factor
+    weights: Tensor  # z if cumulative; else the victim's state as the window began
+    steps: list[float]  # the step sizes that each displacement sums
+    cumulative: bool  # whether each displacement counts from round 0, or from the window before
+    state: Tensor  # (D,) the victim's model at the end
+
+    def pooled(self) -> tuple[Tensor, Tensor]:
+        """(D,) each: one displacement from all windows, and its precision."""
+        if self.cumulative:
+            precision = self.precision.sum(0)
+            return (self.displacement * self.precision).sum(0) / precision, precision
+        return self.displacement.sum(0), 1 / self.precision.reciprocal().sum(0)
+
+    def estimate(self, start: Tensor | None) -> Estimate:
+        """The track as one mean gradient, for inverters that know no better."""
+        steps = sum(self.steps) / (len(self.steps) if self.cumulative else 1)
+        return Estimate(self.pooled()[0] / steps, self.weights[0] if start is None else start)
+
+
+def useful_rounds(defense: Defense, images: int, rounds: int) -> int:
+    """With no noise to average away, a few rounds tell all, and later ones only blur the weights."""
+    try:
+        clean = sends_exactly(defense) and not steps_randomly(defense) and not defense.drops_values()
+    except Unsupported:
+        return 2
+    return min(rounds, 2 if images == 1 else 5) if clean else rounds
+
+
+def _variance(defense: Defense, z: Tensor) -> Tensor:
+    near = [defense.message_variance(z.abs() + shift) for shift in (0, _VARIANCE_FLOOR, 2 * _VARIANCE_FLOOR)]
+    if near[0] is None:
+        return torch.ones_like(z)
+    variance = torch.stack([value for value in near if value is not None]).mean(0)
+    return variance.clamp_(min=float(variance.mean()) / 10 + 1e-30)
+
+
+class _Window:
+    """Sums over the rounds of one window."""
+
+    def __init__(self, z: Tensor) -> None:
+        self.moved, self.precision, self.path = (torch.zeros_like(z) for _ in range(3))
+        self.rounds, self.steps = 0, 0.0
+
+    def add(self, z: Tensor, own: Tensor, precision: Tensor, steps: float) -> None:
+        self.moved.addcmul_(z - own, precision)
+        self.precision += precision
+        self.path += z
+        self.rounds, self.steps = self.rounds + 1, self.steps + steps
+
+
+def _noisy(view: View, stream: "islice[Reading]", ends: list[int]) -> Track | None:
+    defense = view.defense
+    z = torch.zeros(view.model.size, device=view.model.device) if view.start is None else view.start.clone()
+    windows, pull, steps, heard = [_Window(z)], None, 0.0, 0
+    for reading in stream:
+        if reading.index in ends:
+            windows.append(_Window(z))
+        if reading.own is not None and reading.index > 0:
+            if heard % _VARIANCE_EVERY == 0:
+                # Without the start, z is no guide to the size of the state.
+                precision = torch.ones_like(z) if view.start is None else 1 / _variance(defense, z)
+            windows[-1].add(z, reading.own, precision, steps)
+            heard += 1
+        pull = pull if reading.pull is None else reading.pull  # in a gap, the last pull stands in
+        if pull is not None:
+            z.add_(pull, alpha=defense.coupling(reading.index))
+        steps += defense.step(reading.index)
+    if not (windows := [window for window in windows if window.rounds]):
+        return None
+    moved = torch.stack([window.moved / window.precision for window in windows])
+    return Track(
+        moved,
+        torch.stack([window.precision for window in windows]),
+        torch.stack([window.path / window.rounds for window in windows]),
+        [window.steps / window.rounds for window in windows],
+        cumulative=True,
+        state=z - moved[-1],
+    )
+
+
+def _exact(view: View, stream: "islice[Reading]", ends: list[int]) -> Track | None:
+    """Messages are states, so each pair of rounds gives one step, with whatever noise the defense put in it."""
+    windows: dict[int, list[Tensor]] = {}
+    steps: dict[int, list[float]] = {}
+    before, state = Reading(-1, None, None, False), None
+    for reading in stream:
+        if before.own is not None and reading.own is not None:
+            k = before.index
+            moved = before.own - reading.own
+            if before.pull is not None:
+                moved.add_(before.pull, alpha=view.defense.coupling(k))
+            window = sum(k >= end for end in ends)
+            windows.setdefault(window, [torch.zeros_like(moved), before.own])[0] += moved
+            steps.setdefault(window, []).append(view.defense.step(k))
+            state = reading.own
+        before = reading
+    if state is None:
+        return None
+    moved, weights = (torch.stack(part) for part in zip(*windows.values()))
+    precision = moved.new_tensor([[1 / sum(step**2 for step in own)] for own in steps.values()])
+    return Track(moved, precision.expand_as(moved), weights, [sum(own) for own in steps.values()], False, state)
+
+
+def track(view: View, rounds: int | None = None) -> Track:
+    rounds = min(rounds or view.rounds, view.rounds)
+    stream = islice(readings(view), rounds)
+    ends = [round(end * rounds) for end in _WINDOW_ENDS[:-1]]
+    if sends_exactly(view.defense):
+        found = _exact(view, stream, [1, 2, 3] if rounds <= 5 else ends)
+    else:
+        found = _noisy(view, stream, ends)
+    if found is None:
+        raise Unsupported("two of the victim's messages in a row, or any after round 0 if they are noisy")
+    return found

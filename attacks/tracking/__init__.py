@@ -1,0 +1,39 @@
+"""The adaptive attack: track the victim's displacement over the whole transcript, then invert that."""
+
+from collections.abc import Sequence
+
+from pydantic import Field
+
+from attacks.base import Attack, Guess, register
+from attacks.estimators.track import track, useful_rounds
+from attacks.tracking import pixels, replay
+from attacks.tracking.knowledge import Knowledge
+from attacks.view import View
+from defenses import Defense
+
+
+@register
+class Tracking(Attack):
+    """Follows the victim's model through every round, so that a defense's noise averages away."""
+
+    name = "tracking"
+    local = True
+
+    rounds: int | None = Field(None, ge=2)
+    """How many rounds it reads. The default is all."""
+    iterations: int = Field(100, ge=1)
+    """Evaluations of the loss, for a model whose first layer is not dense."""
+    prior: bool = True
+    """Learn what images look like from the auxiliary ones. Without them it assumes only smoothness."""
+
+    def rounds_needed(self, defense: Defense, images: int, rounds: int) -> int:
+        return useful_rounds(defense, images, min(self.rounds or rounds, rounds))
+
+    def reconstruct(self, view: View) -> Guess:
+        return self.reconstruct_many([view])[0]
+
+    def reconstruct_many(self, views: Sequence[View]) -> list[Guess]:
+        knowledge = Knowledge.of(views[0].auxiliary if self.prior else None)
+        if (layer := views[0].model.first) is not None:
+            return [pixels.invert(view, track(view, self.rounds), layer, knowledge) for view in views]
+        return replay.invert(views, self.rounds, knowledge, self.iterations)

@@ -1,0 +1,1 @@
+"""The classifiers that agents train: ours, torchvision's and users' own."""

@@ -1,0 +1,61 @@
+"""Finished results, one file each, so that a run can stop at any moment and lose only what was in flight."""
+
+import io
+import json
+import zipfile
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from benchmark.files import write_atomically
+from benchmark.running.guard import CRASHED
+from benchmark.running.trials import Outcome
+
+VERSION = 1
+
+
+class Store:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    @staticmethod
+    def place(key: str) -> str:
+        return f"store/{key}.npz"
+
+    @staticmethod
+    def log_place(key: str) -> str:
+        return f"logs/{key}.log"
+
+    @staticmethod
+    def transcript_place(key: str) -> str:
+        return f"transcripts/{key}.transcript"
+
+    def put(self, key: str, outcome: Outcome | bytes) -> None:
+        if isinstance(outcome, bytes):
+            write_atomically(self.folder / self.transcript_place(key), outcome)
+            return
+        if outcome.log:
+            write_atomically(self.folder / self.log_place(key), outcome.log.encode(errors="replace"))
+        buffer = io.BytesIO()
+        record = np.array(json.dumps({"version": VERSION} | outcome.record).encode())
+        np.savez(buffer, record=record, **outcome.arrays)  # type: ignore[arg-type]
+        write_atomically(self.folder / self.place(key), buffer.getvalue())
+
+    def get(self, key: str) -> Outcome | None:
+        """None if it is missing or damaged: either way it is computed again."""
+        try:
+            with (self.folder / self.place(key)).open("rb") as raw, np.load(raw) as file:
+                arrays = dict(file)
+            record = json.loads(arrays.pop("record").item())
+        except (OSError, ValueError, EOFError, KeyError, NotImplementedError, zipfile.BadZipFile, zlib.error):
+            return None
+        return Outcome(record, arrays) if record.pop("version") == VERSION else None
+
+    def has(self, key: str) -> bool:
+        """A crash is kept for the table but not trusted: its cause may have been the machine."""
+        outcome = self.get(key)
+        return outcome is not None and not outcome.record["status"].startswith(CRASHED)
+
+    def has_transcript(self, key: str) -> bool:
+        return (self.folder / self.transcript_place(key)).exists()

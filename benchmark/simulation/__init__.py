@@ -1,0 +1,1 @@
+"""Synchronous decentralized training, for many trials at once."""

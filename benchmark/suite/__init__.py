@@ -1,0 +1,1 @@
+"""Suites: reading them, and expanding them into a plan of cells."""
