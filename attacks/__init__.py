@@ -1,6 +1,6 @@
 """What the adversary does: estimators, inverters and their solvers.
 
-The names in `__all__` are the interface for attack plug-ins. Submodules are internal.
+Users import these names from `gossipleak`, which is the public interface.
 """
 
 from attacks import analytic, dlg, inverting_gradients, learned, membership, tracking  # noqa: F401  (to register)

@@ -39,7 +39,11 @@ class PatchMixture:
         for turn in range(_ROUNDS_BY_MEAN + _ROUNDS_BY_SHAPE):
             mixture = cls._of(x, kind)
             by_mean = turn < _ROUNDS_BY_MEAN
-            kind = torch.cdist(x, mixture.means).argmin(1) if by_mean else mixture._explain(x, 0.002)[1].argmax(0)
+            kind = (
+                torch.cdist(x, mixture.means).argmin(1)
+                if by_mean
+                else mixture._explain(x, 0.002)[1].argmax(0)
+            )
         return cls._of(x, kind)
 
     @classmethod
@@ -47,7 +51,9 @@ class PatchMixture:
         groups = [group for k in kind.unique() if len(group := x[kind == k]) > 10]
         variances, axes = torch.linalg.eigh(torch.stack([group.T.cov() for group in groups]))
         shares = x.new_tensor([len(group) for group in groups])
-        return cls(torch.stack([group.mean(0) for group in groups]), variances.clamp(min=0), axes, shares.log())
+        return cls(
+            torch.stack([group.mean(0) for group in groups]), variances.clamp(min=0), axes, shares.log()
+        )
 
     def _explain(self, x: Tensor, noise: Tensor | float) -> tuple[Tensor, Tensor]:
         """Each patch in each component's axes, and its log-likelihood there."""

@@ -6,10 +6,10 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from attacks import labels
 from attacks.base import Guess, register
 from attacks.estimators.estimate import Estimate
 from attacks.inversion import Inversion
+from attacks.labels import infer
 from attacks.model import label_error
 from attacks.model.flat import Error
 from attacks.objectives import Targets, squared_distance
@@ -39,7 +39,7 @@ class DLG(Inversion):
 
     def invert_many(self, views: Sequence[View], estimates: Sequence[Estimate]) -> list[Guess]:
         everyone = Targets.of(views[0].model, estimates)
-        guessed = torch.stack([self._labels(view, estimate) for view, estimate in zip(views, estimates)])
+        guessed = torch.stack([self.labels(view, estimate) for view, estimate in zip(views, estimates)])
 
         def solver(trials: Tensor, start: Tensor, observe: lbfgs.Observer) -> tuple[Tensor, Tensor]:
             targets, pixels = everyone.select(trials), start[0].numel()
@@ -51,19 +51,25 @@ class DLG(Inversion):
                     going.clear()
                     going[len(rows)] = targets.select(rows)
                 error = self._error(first[rows], points[:, pixels:], guessed[trials[rows]])
-                return squared_distance(going[len(rows)], points[:, :pixels].view(-1, *start.shape[1:]), error)
+                return squared_distance(
+                    going[len(rows)], points[:, :pixels].view(-1, *start.shape[1:]), error
+                )
 
             points = torch.cat([start.flatten(1), torch.zeros_like(first).flatten(1)], 1)
             bounds = lbfgs.unit_box(points, pixels)
-            return lbfgs.minimize(objective, points, bounds, self.iterations, self.tolerance, 0.02, observe=observe)
+            return lbfgs.minimize(
+                objective, points, bounds, self.iterations, self.tolerance, 0.02, observe=observe
+            )
 
         return restarts.solve(views, solver, self.iterations, self.restarts, _SOLVED * self.tolerance)
 
-    def _labels(self, view: View, estimate: Estimate) -> Tensor:
+    def labels(self, view: View, estimate: Estimate) -> Tensor:
         """Where the labels begin."""
         if view.model.last is None and view.labels is None:
-            return torch.randint(view.model.classes, (view.images,), generator=view.generator("labels")).to(view.model.device)
-        return labels.infer(view, estimate)
+            return torch.randint(view.model.classes, (view.images,), generator=view.generator("labels")).to(
+                view.model.device
+            )
+        return infer(view, estimate)
 
     def _first_error(self, targets: Targets, images: Tensor, guessed: Tensor) -> Tensor:
         """(trials, images, classes), scaled to give a gradient of the right size."""
@@ -73,7 +79,9 @@ class DLG(Inversion):
         last = targets.model.last
         if images.shape[1] > 1 or last is None or last.bias is None:
             return error
-        bias = (targets.direction[:, last.bias] * targets.norm[:, None])[:, None]  # one image's error, exactly
+        bias = (targets.direction[:, last.bias] * targets.norm[:, None])[
+            :, None
+        ]  # one image's error, exactly
         return torch.where(bias.any(2, keepdim=True), bias, error)
 
     def _error(self, first: Tensor, variables: Tensor, guessed: Tensor) -> Error:
@@ -87,8 +95,8 @@ class IDLG(DLG):
 
     name = "idlg"
 
-    def _labels(self, view: View, estimate: Estimate) -> Tensor:
-        return labels.infer(view, estimate)
+    def labels(self, view: View, estimate: Estimate) -> Tensor:
+        return infer(view, estimate)
 
     def _error(self, first: Tensor, variables: Tensor, guessed: Tensor) -> Error:
         # Only the size of the error is free, since clipping and tracking do not keep a gradient's length.

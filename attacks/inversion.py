@@ -11,6 +11,7 @@ from attacks.base import Attack, Guess
 from attacks.estimators.difference import difference
 from attacks.estimators.estimate import Estimate
 from attacks.estimators.track import track, useful_rounds
+from attacks.labels import infer
 from attacks.view import View
 from defenses import Defense
 
@@ -32,7 +33,9 @@ class Inversion(Attack):
         if self.estimator == "tracking" and self.round:
             raise ValueError("round is an option of the difference estimator. For tracking, set rounds.")
         if self.estimator == "difference" and self.rounds:
-            raise ValueError("rounds is an option of the tracking estimator. To attack one later round, set round.")
+            raise ValueError(
+                "rounds is an option of the tracking estimator. To attack one later round, set round."
+            )
         return self
 
     def rounds_needed(self, defense: Defense, images: int, rounds: int) -> int:
@@ -44,6 +47,10 @@ class Inversion(Attack):
         if self.estimator == "difference":
             return difference(view, self.round)
         return track(view, self.rounds).estimate(view.start)
+
+    def labels(self, view: View, estimate: Estimate) -> Tensor:
+        """(images,) the granted labels, or those that the gradient shows."""
+        return infer(view, estimate)
 
     def invert(self, view: View, estimate: Estimate) -> Tensor | Guess:
         raise NotImplementedError(f"{type(self).__name__} must define invert(view, estimate).")

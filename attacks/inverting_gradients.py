@@ -6,7 +6,6 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from attacks import labels
 from attacks.base import Guess, register
 from attacks.estimators.estimate import Estimate
 from attacks.inversion import Inversion
@@ -35,12 +34,17 @@ class InvertingGradients(Inversion):
 
     def invert_many(self, views: Sequence[View], estimates: Sequence[Estimate]) -> list[Guess]:
         targets = Targets.of(views[0].model, estimates)
-        error = label_error(torch.stack([labels.infer(view, estimate) for view, estimate in zip(views, estimates)]))
+        error = label_error(
+            torch.stack([self.labels(view, estimate) for view, estimate in zip(views, estimates)])
+        )
 
         def solver(_: Tensor, start: Tensor, observe: Observer) -> tuple[Tensor, Tensor]:
             def objective(points: Tensor, _: Tensor) -> Tensor:
                 images = points.view(start.shape)
-                return cosine_distance(targets, images, error) + self.tv * total_variation(images) / start[0].numel()
+                return (
+                    cosine_distance(targets, images, error)
+                    + self.tv * total_variation(images) / start[0].numel()
+                )
 
             return adam.minimize(objective, start.flatten(1), self.iterations, self.step_size, observe)
 

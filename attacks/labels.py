@@ -32,7 +32,9 @@ def infer(view: View, estimate: Estimate) -> Tensor:
         probes = torch.rand(_PROBES, *view.model.shape, generator=view.generator("labels")).to(signal.device)
     else:
         probes = view.auxiliary.images[:_PROBES]
-    counts = view.images * (view.model.logits(estimate.weights[None], probes[None])[0].softmax(1).mean(0) - signal)
+    counts = view.images * (
+        view.model.logits(estimate.weights[None], probes[None])[0].softmax(1).mean(0) - signal
+    )
     labels = []
     for _ in range(view.images):
         labels.append(int(counts.argmax()))

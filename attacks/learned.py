@@ -71,7 +71,9 @@ class Learned(Inversion):
             for rows in torch.randperm(len(features), generator=generator).split(_BATCH):
                 with torch.enable_grad():
                     guess = network(features[rows]).view(len(rows), *images.shape[1:])
-                    functional.binary_cross_entropy(guess, _in_order_of(guess.detach(), images[rows])).backward()
+                    functional.binary_cross_entropy(
+                        guess, _in_order_of(guess.detach(), images[rows])
+                    ).backward()
                 optimizer.step()
                 optimizer.zero_grad()
         return network.requires_grad_(False)

@@ -48,7 +48,9 @@ class Membership(MembershipAttack):
 
     def _reference(self, view: View, auxiliary: Examples, start: Tensor) -> Tensor:
         weights = start.clone()[None]
-        batches = torch.randint(len(auxiliary.labels), (self.reference_steps, 1, _BATCH), generator=view.generator())
+        batches = torch.randint(
+            len(auxiliary.labels), (self.reference_steps, 1, _BATCH), generator=view.generator()
+        )
         for index in batches:
             weights -= _STEP * view.model.gradient(weights, auxiliary.images[index], auxiliary.labels[index])
         return weights[0]

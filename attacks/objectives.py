@@ -44,7 +44,9 @@ class Targets:
 
 def squared_distance(targets: Targets, images: Tensor, error: Error) -> Tensor:
     """(trials,) |dummy - target|^2 / |target|^2"""
-    difference = targets.dummy(images, lambda logits: error(logits) / targets.norm[:, None, None]) - targets.direction
+    difference = (
+        targets.dummy(images, lambda logits: error(logits) / targets.norm[:, None, None]) - targets.direction
+    )
     return torch.linalg.vecdot(difference, difference)
 
 

@@ -1,7 +1,8 @@
 """All that an adversary has. It never holds the victim's data or state, nor a seed that leads to them."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -46,7 +47,11 @@ class View:
 
     def stream(self, senders: Collection[int] | None = None) -> Iterator[Round]:
         """Every round in order, from disk, as often as asked. Naming `senders` saves decoding the others."""
-        return self._read(senders)
+        return islice(self._read(senders), self.rounds)
+
+    def until(self, rounds: int) -> "View":
+        """The view of one who stops listening after this many rounds."""
+        return replace(self, rounds=min(rounds, self.rounds))
 
     def generator(self, *purpose: object) -> torch.Generator:
         """Randomness for the attack's own use. It follows from public facts, so a transcript replays exactly."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice, repeat
+from itertools import repeat
 from pathlib import Path
 
 import torch
@@ -48,7 +48,11 @@ def states_of(path: Path) -> Path:
 
 
 def record(
-    simulation: Simulation, rounds: int, paths: Sequence[Path], senders: Collection[int], insiders: Collection[int] = ()
+    simulation: Simulation,
+    rounds: int,
+    paths: Sequence[Path],
+    senders: Collection[int],
+    insiders: Collection[int] = (),
 ) -> None:
     """Write one transcript for each trial, with the messages of `senders`."""
     writers = _writers(simulation, paths)
@@ -91,8 +95,12 @@ def view(
     def read(senders: Collection[int] | None) -> Iterator[Round]:
         wanted = heard if senders is None else heard.intersection(senders)
         messages = transcript.read(lambda k, sender: sender in wanted and threat.listens(k))
-        states = Transcript(states_of(transcript.path)).read(lambda _, agent: agent in insiders) if insiders else repeat({})
-        for k, parts in enumerate(islice(zip(messages, states), rounds)):
+        states = (
+            Transcript(states_of(transcript.path)).read(lambda _, agent: agent in insiders)
+            if insiders
+            else repeat({})
+        )
+        for k, parts in enumerate(zip(messages, states)):
             yield Round(k, *({agent: x.to(model.device) for agent, x in part.items()} for part in parts))
 
     return View(

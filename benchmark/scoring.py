@@ -17,7 +17,9 @@ _BEST_PSNR = 150.0  # float32 resolves no more, and an infinite value would spoi
 
 def ssim(truth: np.ndarray, guess: np.ndarray) -> float:
     """The mean over images, (n, C, H, W)."""
-    return float(np.mean([structural_similarity(a, b, data_range=1, channel_axis=0) for a, b in zip(truth, guess)]))
+    return float(
+        np.mean([structural_similarity(a, b, data_range=1, channel_axis=0) for a, b in zip(truth, guess)])
+    )
 
 
 def psnr(truth: np.ndarray, guess: np.ndarray) -> float:
@@ -68,7 +70,9 @@ class Judge:
         others = pool[~np.isin(pool, held)]
         same = {label: others[labels[others] == label] for label in np.unique(labels[held])}
         # One more than the line-up needs: the spare takes the true image's place in the negative control.
-        self._decoys = [rng.choice(same[y], min(CANDIDATES, len(same[y])), replace=False) for y in labels[held]]
+        self._decoys = [
+            rng.choice(same[y], min(CANDIDATES, len(same[y])), replace=False) for y in labels[held]
+        ]
         self._held = held
         sizes = np.array([min(CANDIDATES, len(decoys) + 1) for decoys in self._decoys])
         self.candidates, self.chance = int(sizes.min()), float((1 / sizes).mean())
@@ -87,7 +91,9 @@ class Judge:
         hits = []
         for image, decoys in zip(self._held, self._decoys):
             lineup = self._train.images(np.concatenate([[image], decoys])).numpy()
-            hits.append((picks_first(guess, lineup[:CANDIDATES]), len(decoys) > 0 and picks_first(guess, lineup[1:])))
+            hits.append(
+                (picks_first(guess, lineup[:CANDIDATES]), len(decoys) > 0 and picks_first(guess, lineup[1:]))
+            )
         real, null = np.mean(hits, axis=0).tolist()
         return Scores(mse(self.truth, guess), psnr(self.truth, guess), ssim(self.truth, guess), real, null)
 

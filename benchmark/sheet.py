@@ -38,7 +38,9 @@ class Row:
             pass
         for cell in cells:
             if not is_number(cell) or not np.isfinite(float(_plain(cell).replace(",", "."))):
-                raise InputError(f"{self.where}: {cell[:40]!r} is not a number. Correct it, or remove the row.")
+                raise InputError(
+                    f"{self.where}: {cell[:40]!r} is not a number. Correct it, or remove the row."
+                )
         return np.array([_plain(cell).replace(",", ".") for cell in cells], float)
 
 
@@ -64,7 +66,7 @@ def _layout(lines: list[str]) -> tuple[str, int]:
 
 def rows(text: str, name: str) -> Iterator[Row]:
     """The table's rows, header included, all of one width. Titles above it and comments are left out."""
-    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip("\t;|, \"\xa0")]
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip('\t;|, "\xa0')]
     lines = [(n, line) for n, line in lines if not re.match(r'"?(#\s|#$|sep=)', line.lstrip())]
     try:
         delimiter, width = _layout([line for _, line in lines[-_SAMPLE:]])

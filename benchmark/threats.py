@@ -45,14 +45,18 @@ class Tap(Threat):
 
     def senders(self, graph: Graph, victim: int) -> Collection[int]:
         if self.last is not None and self.last < self.first:
-            raise InputError(f"The tap's last round, {self.last}, is before its first, {self.first}. Swap them.")
+            raise InputError(
+                f"The tap's last round, {self.last}, is before its first, {self.first}. Swap them."
+            )
         for i, j in self.links or []:
             if not 0 <= i < graph.agents or j not in graph.neighbours(i):
                 raise InputError(f"The tapped link {i}-{j} is not in the graph. Tap a pair of neighbours.")
         return range(graph.agents) if self.links is None else {end for link in self.links for end in link}
 
     def listens(self, k: int) -> bool:
-        return self.first <= k and (self.last is None or k <= self.last) and (k - self.first) % self.every == 0
+        return (
+            self.first <= k and (self.last is None or k <= self.last) and (k - self.first) % self.every == 0
+        )
 
 
 class _Inside(Threat):

@@ -16,20 +16,39 @@ from defenses.graph import Graph
 
 TOPOLOGIES = ("ring", "path", "star", "complete", "torus", "random")
 MAX_LINKS = 1_000_000
-_ENDS = {"source", "target", "from", "to", "src", "dst", "i", "j", "u", "v", "node1", "node2", "agent1", "agent2"}
+_ENDS = {
+    "source",
+    "target",
+    "from",
+    "to",
+    "src",
+    "dst",
+    "i",
+    "j",
+    "u",
+    "v",
+    "node1",
+    "node2",
+    "agent1",
+    "agent2",
+}
 
 
 def _check_size(agents: int, links: float) -> None:
     if agents > MAX_AGENTS:
         raise InputError(f"{agents:,} agents are past the limit of {MAX_AGENTS:,} agents. Use fewer.")
     if links > MAX_LINKS:
-        raise InputError(f"{links:,.0f} links are past the limit of {MAX_LINKS:,} links. Use a sparser graph.")
+        raise InputError(
+            f"{links:,.0f} links are past the limit of {MAX_LINKS:,} links. Use a sparser graph."
+        )
 
 
 def _torus(agents: int) -> nx.Graph:
     rows = max(side for side in range(1, math.isqrt(agents) + 1) if agents % side == 0)
     if rows == 1:
-        raise InputError(f"{agents} agents do not fill a torus. Use a product of two sides, such as 6, 9 or 16.")
+        raise InputError(
+            f"{agents} agents do not fill a torus. Use a product of two sides, such as 6, 9 or 16."
+        )
     return nx.convert_node_labels_to_integers(nx.grid_2d_graph(rows, agents // rows, periodic=True))
 
 
@@ -66,8 +85,12 @@ def _random(agents: int, probability: float, seed: int) -> nx.Graph:
 
 def from_links(links: Sequence[Sequence[float]], agents: int | None = None) -> Graph:
     """Links are all [i, j], for Metropolis weights, or all [i, j, w]. One may be given in both directions."""
-    if {len(link) for link in links} not in ({2}, {3}) or any(end % 1 or end < 0 for x in links for end in x[:2]):
-        raise InputError("Write every link as [i, j], or every link as [i, j, weight], with agents counted from 0.")
+    if {len(link) for link in links} not in ({2}, {3}) or any(
+        end % 1 or end < 0 for x in links for end in x[:2]
+    ):
+        raise InputError(
+            "Write every link as [i, j], or every link as [i, j, weight], with agents counted from 0."
+        )
     agents = agents or int(max(max(link[:2]) for link in links)) + 1
     _check_size(agents, len(links))
     weights: dict[tuple[int, int], float] = {}
@@ -83,7 +106,9 @@ def from_links(links: Sequence[Sequence[float]], agents: int | None = None) -> G
 def links_of(graph: nx.Graph) -> list[list[float]]:
     """Agents are numbered in the sorted order of the nodes, or in the graph's own if they do not sort."""
     if graph.is_directed() and any(not graph.has_edge(j, i) for i, j in graph.edges()):
-        raise InputError("The graph has one-way links, and Assumption 2 needs them both ways. Use to_undirected().")
+        raise InputError(
+            "The graph has one-way links, and Assumption 2 needs them both ways. Use to_undirected()."
+        )
     if len(graph) < 2 or not nx.is_connected(graph.to_undirected()):
         raise InputError("The graph is disconnected, which breaks Assumption 2 of the paper. Add links.")
     try:
@@ -116,7 +141,9 @@ def _from_edge_rows(rows: list[sheet.Row]) -> Graph:
     number = {node: place for place, node in enumerate(sorted({end for pair in ends for end in pair}))}
     if not all(named) and max(number) - min(number) + 1 != len(number):
         raise InputError("The graph is disconnected: the agents' numbers have a gap. Link or renumber them.")
-    return from_links([[number[i], number[j], *row.numbers(slice(2, None))] for (i, j), row in zip(ends, rows)])
+    return from_links(
+        [[number[i], number[j], *row.numbers(slice(2, None))] for (i, j), row in zip(ends, rows)]
+    )
 
 
 def _parse(rows: list[sheet.Row]) -> Graph:

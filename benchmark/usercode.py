@@ -1,4 +1,4 @@
-"""Users' Python files, carried as text, so that a worker needs no shared disk and an edit is always noticed."""
+"""Users' Python files, carried as text: a worker needs no shared disk, and an edit is always noticed."""
 
 import ast
 import atexit
@@ -74,9 +74,15 @@ class Source:
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
         except (Exception, SystemExit) as error:
-            lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == self.path]
+            lines = [
+                frame.lineno
+                for frame in traceback.extract_tb(error.__traceback__)
+                if frame.filename == self.path
+            ]
             where = f"{self.path}, line {lines[-1]}" if lines else self.path
-            raise InputError(f"{where} fails on import: {type(error).__name__}: {error}. Fix the file.") from None
+            raise InputError(
+                f"{where} fails on import: {type(error).__name__}: {error}. Fix the file."
+            ) from None
         return module
 
     def _install_neighbours(self) -> None:

@@ -1,6 +1,6 @@
 """What the agents do: update rules, quantizers, wire codes and privacy accounting.
 
-The names in `__all__` are the interface for defense plug-ins. Submodules are internal.
+Users import these names from `gossipleak`, which is the public interface.
 """
 
 from defenses import choco, dpsgd, gaussian, pruning, ternary  # noqa: F401  (importing registers them)

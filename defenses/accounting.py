@@ -10,7 +10,7 @@ def quantizer_delta(spacing: float) -> float:
 
 
 def composed_delta(delta: float, rounds: int) -> float:
-    """The delta of `rounds` messages that are each (0, delta)-private. A state held at 0 or at 1 attains it."""
+    """The delta of `rounds` messages, each (0, delta)-private. A state held at 0 or at 1 attains it."""
     return 1 - (1 - delta) ** rounds
 
 

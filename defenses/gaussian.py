@@ -28,4 +28,6 @@ class Gaussian(DPSGD):
         return clipped.addcmul_(draws.normal(clipped), self.noise * self.clip / batch.sizes)
 
     def example_bound(self, sample_rate: float, rounds: int) -> ExampleBound:
-        return ExampleBound(accounting.gaussian_epsilon(self.noise, sample_rate, rounds, self.delta), self.delta)
+        return ExampleBound(
+            accounting.gaussian_epsilon(self.noise, sample_rate, rounds, self.delta), self.delta
+        )

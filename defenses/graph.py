@@ -23,7 +23,9 @@ class Graph:
             raise InputError("A network needs at least two agents.")
         for i, j, weight in self.links:
             if not (0 <= i < self.agents and 0 <= j < self.agents and i != j):
-                raise InputError(f"The link {i}-{j} must join two different agents from 0 to {self.agents - 1}.")
+                raise InputError(
+                    f"The link {i}-{j} must join two different agents from 0 to {self.agents - 1}."
+                )
             if not 0 < weight < np.inf:
                 raise InputError(f"The link {i}-{j} has weight {weight}. Weights must be positive.")
         if len({frozenset(link[:2]) for link in self.links}) < len(self.links):

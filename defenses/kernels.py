@@ -36,7 +36,9 @@ def uniform(keys: np.ndarray, out: np.ndarray) -> None:
 
 
 @njit(cache=True)
-def quantize(x: np.ndarray, gain: np.float32, levels: np.float32, keys: np.ndarray, out: np.ndarray) -> np.ndarray:
+def quantize(
+    x: np.ndarray, gain: np.float32, levels: np.float32, keys: np.ndarray, out: np.ndarray
+) -> np.ndarray:
     saturated = np.zeros(x.shape[0], np.int64)
     for row in range(x.shape[0]):
         low, high, values, symbols = u32(keys[row]), u32(keys[row] >> np.uint64(32)), x[row], out[row]

@@ -24,7 +24,11 @@ def match(kind: str, name: str, known: Collection[str]) -> str:
 def _words(annotation: object) -> list[object]:
     """The values of every Literal in a type."""
     parts = get_args(annotation)
-    return list(parts) if get_origin(annotation) is Literal else [word for part in parts for word in _words(part)]
+    return (
+        list(parts)
+        if get_origin(annotation) is Literal
+        else [word for part in parts for word in _words(part)]
+    )
 
 
 class Options(BaseModel):
@@ -63,7 +67,11 @@ class Component(Options):
     def changed(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
         values = self.model_dump(mode="json")
-        return {key: values[key] for key, field in type(self).model_fields.items() if getattr(self, key) != field.default}
+        return {
+            key: values[key]
+            for key, field in type(self).model_fields.items()
+            if getattr(self, key) != field.default
+        }
 
 
 C = TypeVar("C", bound=Component)
@@ -97,6 +105,6 @@ class Registry(Generic[C]):
         return self.find(name).parse(options, f"{self.kind} {name!r}")
 
 
-def summary(component: type) -> str:
-    """The first paragraph of a class's docstring, on one line."""
+def summary(component: object) -> str:
+    """The first paragraph of a docstring, on one line."""
     return " ".join(inspect.cleandoc(component.__doc__ or "").split("\n\n")[0].split())

@@ -18,7 +18,9 @@ def quantize(x: Tensor, r: float, draws: Draws, levels: int = 1) -> Message:
     gain = np.float32(levels / r)
     if kernels.usable(x):
         symbols = torch.empty(x.shape, dtype=torch.int8)
-        counts = kernels.quantize(x.contiguous().numpy(), gain, np.float32(levels), draws.keys, symbols.numpy())
+        counts = kernels.quantize(
+            x.contiguous().numpy(), gain, np.float32(levels), draws.keys, symbols.numpy()
+        )
         saturated = torch.from_numpy(counts)
     else:
         size = x.abs() * float(gain)

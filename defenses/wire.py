@@ -155,4 +155,6 @@ class Message:
             raise ValueError(f"A message's symbols must be float32 or int8, not {self.symbols.dtype}.")
         row = self.symbols[0].cpu().numpy()
         if not np.array_equal(self.code.decode(self.code.encode(row), row.size), row, equal_nan=True):
-            raise ValueError(f"The code {self.code} cannot carry these symbols. Use one that holds their range.")
+            raise ValueError(
+                f"The code {self.code} cannot carry these symbols. Use one that holds their range."
+            )

@@ -14,7 +14,9 @@ def difference(view: View, k: int = 0) -> Estimate:
         raise Unsupported(f"round {k + 1}, and the transcript has {view.rounds} rounds")
     before, after = pair
     if before.own is None or before.pull is None or after.own is None or not before.complete:
-        raise Unsupported(f"the victim's messages in rounds {k} and {k + 1}, and its neighbours' in round {k}")
+        raise Unsupported(
+            f"the victim's messages in rounds {k} and {k + 1}, and its neighbours' in round {k}"
+        )
     moved = before.own + view.defense.coupling(k) * before.pull - after.own
     weights = view.start if k == 0 and view.start is not None else before.own
     known = (moved != 0).float() if view.defense.drops_values() else None

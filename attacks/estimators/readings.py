@@ -1,6 +1,6 @@
 """What each round tells about the victim, in the terms of the public rule
 
-    x <- x + coupling(k) sum_j w_j (p_j - p) - step(k) g
+x <- x + coupling(k) sum_j w_j (p_j - p) - step(k) g
 """
 
 from collections.abc import Iterator

@@ -35,7 +35,11 @@ class Shadows:
             return torch.zeros_like(state) if message is None else message.values()
 
         # The pull is left out: the attacker knows it, and it cancels.
-        moved = -heard(after - before, "after") if defense.incremental else heard(before, "before") - heard(after, "after")
+        moved = (
+            -heard(after - before, "after")
+            if defense.incremental
+            else heard(before, "before") - heard(after, "after")
+        )
         return clean, moved / defense.step(self.round)
 
     def _tracked(self, track: Track, clean: Tensor, draws: Draws) -> Tensor:

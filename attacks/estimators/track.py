@@ -129,7 +129,9 @@ def _exact(view: View, stream: "islice[Reading]", ends: list[int]) -> Track | No
         return None
     moved, weights = (torch.stack(part) for part in zip(*windows.values()))
     precision = moved.new_tensor([[1 / sum(step**2 for step in own)] for own in steps.values()])
-    return Track(moved, precision.expand_as(moved), weights, [sum(own) for own in steps.values()], False, state)
+    return Track(
+        moved, precision.expand_as(moved), weights, [sum(own) for own in steps.values()], False, state
+    )
 
 
 def track(view: View, rounds: int | None = None) -> Track:

@@ -183,9 +183,13 @@ class _Partial(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         roles = _OPERANDS[ctx.target]
         known = {ctx.target: grad, **dict(zip(roles, ctx.saved_tensors))}
-        return None, None, *(
-            partial(ctx.shape, role, *(known[other] for other in _OPERANDS[role])) if needed else None
-            for role, needed in zip(roles, ctx.needs_input_grad[2:])
+        return (
+            None,
+            None,
+            *(
+                partial(ctx.shape, role, *(known[other] for other in _OPERANDS[role])) if needed else None
+                for role, needed in zip(roles, ctx.needs_input_grad[2:])
+            ),
         )
 
 

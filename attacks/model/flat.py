@@ -114,7 +114,9 @@ class Model:
                 self._call(one, batch)
         return torch.stack(seen)
 
-    def clipped(self, weights: Tensor, images: Tensor, labels: Tensor, share: Tensor, clip: float, out: Tensor) -> None:
+    def clipped(
+        self, weights: Tensor, images: Tensor, labels: Tensor, share: Tensor, clip: float, out: Tensor
+    ) -> None:
         """Write to `out` the sum over images of `share` times the image's gradient cut to norm `clip`."""
         if self._stack and kernels.usable(weights):
             error = label_error(labels, share)
@@ -156,7 +158,11 @@ class Model:
         dense_layers = []
         for layer, x, y in calls:
             prefix = f"{names[layer]}." if names[layer] else ""
-            if (name := f"{prefix}weight") in places and x.ndim == 2 and sum(call[0] is layer for call in calls) == 1:
+            if (
+                (name := f"{prefix}weight") in places
+                and x.ndim == 2
+                and sum(call[0] is layer for call in calls) == 1
+            ):
                 dense = Dense(name, places[name], places.get(f"{prefix}bias"), y.shape[-1])
                 dense_layers.append(dense)
                 first = first or (dense if torch.equal(x, example.flatten(1)) else None)

@@ -31,7 +31,10 @@ class Layer:
 
     def overlap(self, x: Tensor, delta: Tensor, other: Weights) -> tuple[Tensor, Tensor]:
         """(models,) each: the gradient's inner product with `other`, and with itself."""
-        own, theirs = (torch.cat([part.flatten(1) for part in parts], 1) for parts in (self.gradients(x, delta, None), other))
+        own, theirs = (
+            torch.cat([part.flatten(1) for part in parts], 1)
+            for parts in (self.gradients(x, delta, None), other)
+        )
         return torch.linalg.vecdot(own, theirs), torch.linalg.vecdot(own, own)
 
     def squared_norms(self, x: Tensor, delta: Tensor) -> Tensor:
@@ -206,7 +209,10 @@ class Stack:
 
     def overlap(self, weights: Weights, x: Tensor, error: Pullback, other: Weights) -> tuple[Tensor, Tensor]:
         theirs = [own for own in self._by_layer(other) if own]
-        parts = [layer.overlap(a, delta, own) for (layer, a, delta), own in zip(self.signals(weights, x, error), theirs)]
+        parts = [
+            layer.overlap(a, delta, own)
+            for (layer, a, delta), own in zip(self.signals(weights, x, error), theirs)
+        ]
         inner, square = (torch.stack(column).sum(0) for column in zip(*parts))
         return inner, square
 
@@ -228,13 +234,24 @@ class Stack:
         return signals[::-1]
 
     def gradients(
-        self, weights: Weights, x: Tensor, error: Pullback, out: Weights | None = None, clip: Tensor | None = None
+        self,
+        weights: Weights,
+        x: Tensor,
+        error: Pullback,
+        out: Weights | None = None,
+        clip: Tensor | None = None,
     ) -> list[Tensor]:
         """The gradient of each weight tensor; `clip`, (models, images), bounds each image's share."""
         signals = self.signals(weights, x, error)
         if clip is not None:
             norms = torch.stack([layer.squared_norms(a, delta) for layer, a, delta in signals]).sum(0).sqrt()
             factor = (clip / norms.clamp(min=1e-30)).clamp(max=1)
-            signals = [(layer, a, torch.einsum("mi...,mi->mi...", delta, factor)) for layer, a, delta in signals]
+            signals = [
+                (layer, a, torch.einsum("mi...,mi->mi...", delta, factor)) for layer, a, delta in signals
+            ]
         targets = [own for own in self._by_layer(out) if own] if out else [None] * len(signals)
-        return [part for (layer, a, delta), own in zip(signals, targets) for part in layer.gradients(a, delta, own)]
+        return [
+            part
+            for (layer, a, delta), own in zip(signals, targets)
+            for part in layer.gradients(a, delta, own)
+        ]

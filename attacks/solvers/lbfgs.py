@@ -67,7 +67,9 @@ def _learn(state: _State, slot: int, s: Tensor, y: Tensor, grad: Tensor) -> Tens
         return torch.linalg.solve_triangular(matrix, ordered, upper=upper)[..., 0].roll(shift, 1)
 
     u = solve(r, with_grad[:, :memory], upper=True)
-    v = solve(r.mT, diagonal * u + gamma * ((state.yy * u[:, None]).sum(2) - with_grad[:, memory:]), upper=False)
+    v = solve(
+        r.mT, diagonal * u + gamma * ((state.yy * u[:, None]).sum(2) - with_grad[:, memory:]), upper=False
+    )
     return gamma * grad + (torch.cat([v, -gamma * u], 1)[:, None] @ state.pairs)[:, 0]
 
 

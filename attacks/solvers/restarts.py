@@ -16,7 +16,9 @@ Solver = Callable[[Tensor, Tensor, Observer], tuple[Tensor, Tensor]]
 _MARKS = {round(10 ** (tenth / 10)) for tenth in range(0, 61, 2)}
 
 
-def solve(views: Sequence[View], solver: Solver, iterations: int, restarts: int, good_enough: float) -> list[Guess]:
+def solve(
+    views: Sequence[View], solver: Solver, iterations: int, restarts: int, good_enough: float
+) -> list[Guess]:
     """Try again, from new random images, each trial whose loss is still above `good_enough`."""
     shape, device = (views[0].images, *views[0].model.shape), views[0].model.device
     best: dict[int, Guess] = {}
@@ -24,11 +26,15 @@ def solve(views: Sequence[View], solver: Solver, iterations: int, restarts: int,
     for attempt in range(1 + restarts):
         # A dark start suits most images; a brighter one is a different basin to try next.
         brightness = (0.1, 1.0, 0.3)[attempt % 3]
-        start = brightness * torch.stack([torch.rand(shape, generator=views[row].generator(attempt)) for row in rows])
+        start = brightness * torch.stack(
+            [torch.rand(shape, generator=views[row].generator(attempt)) for row in rows]
+        )
         start = start.to(device)
         history: list[dict[int, Tensor]] = [{0: images} for images in start]
 
-        def observe(iteration: int, active: Tensor, points: Tensor, history: list[dict[int, Tensor]] = history) -> None:
+        def observe(
+            iteration: int, active: Tensor, points: Tensor, history: list[dict[int, Tensor]] = history
+        ) -> None:
             if iteration in _MARKS:
                 for row, point in zip(active.tolist(), points):
                     history[row][iteration] = point[: math.prod(shape)].view(shape).clone()

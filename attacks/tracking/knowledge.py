@@ -33,7 +33,9 @@ class Knowledge:
         """Fitting takes a second, and every trial of a suite has the same auxiliary images."""
         key = None
         if auxiliary is not None and len(auxiliary.labels) >= _ENOUGH:
-            key = zlib.crc32(auxiliary.images.cpu().contiguous().numpy().data, hash(str(auxiliary.images.device)) % 2**32)
+            key = zlib.crc32(
+                auxiliary.images.cpu().contiguous().numpy().data, hash(str(auxiliary.images.device)) % 2**32
+            )
         if key not in _latest:
             _latest.clear()
             _latest[key] = cls(None if key is None else auxiliary)
@@ -60,4 +62,6 @@ class Knowledge:
         """The mean image of each label, shaped as `like`."""
         if self._classes is None:
             return like.new_full(like.shape, 0.2)
-        return self._classes.means[(labels[..., None] == self._classes.classes).int().argmax(-1)].view_as(like)
+        return self._classes.means[(labels[..., None] == self._classes.classes).int().argmax(-1)].view_as(
+            like
+        )

@@ -34,7 +34,9 @@ def _fit(precision: Tensor, observed: Tensor, factor: Tensor) -> tuple[Tensor, T
     gram = (precision @ (factor[:, None] * factor).flatten(0, 1).T).view(-1, count, count)
     diagonal = gram.diagonal(dim1=1, dim2=2)
     inverse = torch.linalg.inv(gram + torch.diag_embed(1e-6 * diagonal + 1e-12 * diagonal.mean() + 1e-200))
-    return (inverse @ ((precision * observed) @ factor.T)[..., None])[..., 0], inverse.diagonal(dim1=1, dim2=2)
+    return (inverse @ ((precision * observed) @ factor.T)[..., None])[..., 0], inverse.diagonal(
+        dim1=1, dim2=2
+    )
 
 
 def _first_images(view: View, whitened: Tensor) -> Tensor:
@@ -58,7 +60,9 @@ def _first_images(view: View, whitened: Tensor) -> Tensor:
 
 
 def invert(view: View, track: Track, layer: Dense, knowledge: Knowledge) -> Guess:
-    windows = track.pooled() if track.cumulative or view.images == 1 else (track.displacement, track.precision)
+    windows = (
+        track.pooled() if track.cumulative or view.images == 1 else (track.displacement, track.precision)
+    )
     observed, precision = (_with_bias(layer, part.view(-1, view.model.size)) for part in windows)
     precision /= precision.mean()
     images = _first_images(view, (observed * precision.mean(1, keepdim=True).sqrt())[:, :-1])
@@ -76,11 +80,15 @@ def invert(view: View, track: Track, layer: Dense, knowledge: Knowledge) -> Gues
         reading, sigma = reading / scale, (noise * doubt[:, :-1].mean(1)).sqrt() / scale[:, 0].abs()
         heat = _FIRST_SIGMA * _COOLING**turn if view.images > 1 and turn + 1 < passes else 0
         noisy = reading[:, :-1].float().view(-1, *view.model.shape)
-        images = torch.stack([knowledge.denoise(x, min(max(s, heat), 10)) for x, s in zip(noisy, sigma.tolist())])
+        images = torch.stack(
+            [knowledge.denoise(x, min(max(s, heat), 10)) for x, s in zip(noisy, sigma.tolist())]
+        )
         # The factors leave each image's scale open. The bias reads it, and so does the usual level of white.
         by_bias = (layer.bias is not None) / (sigma.square() + 1e-12)
         by_white = 1 / (knowledge.white_spread**2 + (sigma / 4).square())
-        scale = (by_bias * reading[:, -1] + by_white * brightness(images) / knowledge.white) / (by_bias + by_white)
+        scale = (by_bias * reading[:, -1] + by_white * brightness(images) / knowledge.white) / (
+            by_bias + by_white
+        )
         images = (images.flatten(1) / scale.clamp(min=0.3)[:, None]).clamp(0, 1).nan_to_num(0)
     residual = noise / (precision * observed.square()).mean()
     return Guess(images.float().view(-1, *view.model.shape), float(residual))

@@ -76,7 +76,11 @@ def _stack(views: Sequence[View], tracks: Sequence[Track]) -> tuple[Tensor, Tens
     for row, view in enumerate(views):
         if tracks[row].cumulative and view.start is not None:
             path[row, 0] = view.start  # most of the first window's steps come at its very beginning
-    return torch.stack([one.displacement for one in tracks]), torch.stack([one.precision for one in tracks]), path
+    return (
+        torch.stack([one.displacement for one in tracks]),
+        torch.stack([one.precision for one in tracks]),
+        path,
+    )
 
 
 def _first_length(

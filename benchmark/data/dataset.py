@@ -75,11 +75,15 @@ def _channels_first(images: np.ndarray, where: str) -> np.ndarray:
             side = math.isqrt(images.shape[1] // channels)
             if channels * side**2 == images.shape[1]:
                 return images.reshape(len(images), channels, side, side)
-        raise InputError(f"{where}: {images.shape[1]} values an image do not make a square. Check the columns.")
+        raise InputError(
+            f"{where}: {images.shape[1]} values an image do not make a square. Check the columns."
+        )
     if images.ndim == 3:
         return images[:, None]
     if images.ndim != 4 or min(images.shape[1], images.shape[3]) > 4:
-        raise InputError(f"{where}: images have shape {images.shape}. Use (N, H, W), (N, C, H, W) or (N, H, W, C).")
+        raise InputError(
+            f"{where}: images have shape {images.shape}. Use (N, H, W), (N, C, H, W) or (N, H, W, C)."
+        )
     return images if images.shape[1] <= 4 else images.transpose(0, 3, 1, 2)
 
 
@@ -96,7 +100,9 @@ def _white(parts: list[np.ndarray], where: str) -> int:
     if high <= 1 + 1e-4:
         return 1
     if high < 16 and any((part % 1).any() for part in parts):
-        raise InputError(f"{where}: pixels are fractions up to {high:g}, so white is unclear. Scale them to [0, 1].")
+        raise InputError(
+            f"{where}: pixels are fractions up to {high:g}, so white is unclear. Scale them to [0, 1]."
+        )
     return 255 if high <= 255 else 65535
 
 
@@ -133,13 +139,17 @@ def assemble(train: Arrays, test: Arrays | None, where: str, resize: int | None 
     parts = [train] if test is None else [train, test]
     labels = [_labels(part, where) for part in parts]
     images = [_channels_first(part.images, where) for part in parts]
-    if min(resize or min(part.shape[2:]) for part in images) < MIN_SIDE or not all(part.size for part in images):
+    if min(resize or min(part.shape[2:]) for part in images) < MIN_SIDE or not all(
+        part.size for part in images
+    ):
         raise InputError(f"{where}: SSIM needs images of {MIN_SIDE}x{MIN_SIDE} or more. Set data.resize.")
     check_size(4 * sum(math.prod(part.shape[:2]) for part in images) * (resize or 0) ** 2, where)
     white = _white(images, where)
     images = [_pixels(part, white, resize) for part in images]
     if images[0].shape[1:] != images[-1].shape[1:]:
-        raise InputError(f"{where}: training and test images differ in shape. Make them alike, or set data.resize.")
+        raise InputError(
+            f"{where}: training and test images differ in shape. Make them alike, or set data.resize."
+        )
     names, numbers = np.unique(np.concatenate(labels), return_inverse=True)
     if len(names) < 2:
         raise InputError(f"{where} has one class. A classifier needs two or more.")

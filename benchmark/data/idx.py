@@ -13,7 +13,9 @@ from benchmark.data.dataset import Arrays, check_size
 from defenses.errors import InputError
 
 _TYPES = {0x08: ">u1", 0x09: ">i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
-_NAME = re.compile(r"(?:[^.].*)?(train|t10k|test)[-_](images|labels)[-_.]idx\d[-_.]?\w*(\.gz)?", re.IGNORECASE)
+_NAME = re.compile(
+    r"(?:[^.].*)?(train|t10k|test)[-_](images|labels)[-_.]idx\d[-_.]?\w*(\.gz)?", re.IGNORECASE
+)
 
 
 def read_array(path: Path) -> np.ndarray:
@@ -45,7 +47,9 @@ def find(folder: Path) -> dict[tuple[str, str], Path]:
             if path.is_file() and (match := _NAME.fullmatch(path.name)):
                 key = ("train" if match[1].lower() == "train" else "test", match[2].lower())
                 if str(found.setdefault(key, path)).removesuffix(".gz") != str(path).removesuffix(".gz"):
-                    raise InputError(f"{folder} holds both {found[key]} and {path}. Keep one data set a folder.")
+                    raise InputError(
+                        f"{folder} holds both {found[key]} and {path}. Keep one data set a folder."
+                    )
         if found:
             return found
     return {}

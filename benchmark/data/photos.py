@@ -30,7 +30,10 @@ def _listing(folder: Path) -> list[tuple[str, Path]]:
 def _open(path: Path, resize: int | None) -> np.ndarray:
     """(H, W, C) float32 in [0, 1]: upright, with any transparency shown on white."""
     try:
-        with warnings.catch_warnings(action="error", category=Image.DecompressionBombWarning), Image.open(path) as file:
+        with (
+            warnings.catch_warnings(action="error", category=Image.DecompressionBombWarning),
+            Image.open(path) as file,
+        ):
             image = ImageOps.exif_transpose(file)
             grey = image.mode in ("1", "L", "LA")
             if image.mode.startswith("I") or image.mode == "F":
@@ -52,7 +55,9 @@ def read(folder: Path, resize: int | None) -> tuple[Arrays, Arrays | None]:
     listings = [_listing(inside["train"]), _listing(test) if test else []] if "train" in inside else [[], []]
     files = listings[0] + listings[1] if listings[0] else _listing(folder)
     if not files:
-        raise InputError(f"{folder} holds neither IDX files nor pictures. Put each class's pictures in a subfolder.")
+        raise InputError(
+            f"{folder} holds neither IDX files nor pictures. Put each class's pictures in a subfolder."
+        )
     first = _open(files[0][1], resize)
     check_size(12 * len(files) * first.shape[0] * first.shape[1], str(folder))
     images = np.empty((len(files), *first.shape[:2], 3), np.float32)

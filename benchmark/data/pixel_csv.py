@@ -40,5 +40,7 @@ def read(path: Path) -> tuple[Arrays, None]:
         return Arrays(np.stack(images), np.array([row.cells[0].casefold() for row in labels])), None
     numbers = np.concatenate([row.numbers() for row in labels])
     if np.ptp(numbers) == 0:
-        raise InputError(f"{path}: every label is {numbers[0]:g}. Put the labels first, or head their column 'label'.")
+        raise InputError(
+            f"{path}: every label is {numbers[0]:g}. Put the labels first, or head their column 'label'."
+        )
     return Arrays(np.stack(images), numbers), None

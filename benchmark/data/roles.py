@@ -50,7 +50,9 @@ class Roles:
         setup = self._setup
         rng = np.random.default_rng(derive(setup.seed, "deal", trial))
         if setup.victim.images == "all":
-            return Deal(_split(self._shared, self._labels, setup.network.agents, setup.training, rng), self.pool[:0])
+            return Deal(
+                _split(self._shared, self._labels, setup.network.agents, setup.training, rng), self.pool[:0]
+            )
         # Trials take successive slices of one shuffle, so that no image is a victim twice while others wait.
         lap, turn = divmod(trial, len(self.pool) // setup.victim.images)
         order = np.random.default_rng(derive(setup.seed, "victims", lap)).permutation(self.pool)

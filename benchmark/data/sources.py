@@ -63,11 +63,15 @@ def _read(source: str, resize: int | None) -> tuple[Arrays, Arrays | None]:
         return npz.read(path)
     if path.suffix.lower() in (".csv", ".tsv", ".txt"):
         return pixel_csv.read(path)
-    raise InputError(f"Cannot tell what {path} holds. Give a .npz or .csv file, or a folder of IDX files or pictures.")
+    raise InputError(
+        f"Cannot tell what {path} holds. Give a .npz or .csv file, or a folder of IDX files or pictures."
+    )
 
 
 def load(source: str, resize: int | None = None) -> Dataset:
     try:
         return assemble(*_read(source, resize), source, resize)
     except OSError as error:
-        raise InputError(f"Cannot read {error.filename or source}: {error.strerror}. Check the path.") from None
+        raise InputError(
+            f"Cannot read {error.filename or source}: {error.strerror}. Check the path."
+        ) from None

@@ -25,7 +25,10 @@ def trainable(module: nn.Module) -> Tensor:
 def fixed(module: nn.Module) -> dict[str, Tensor]:
     """Frozen weights and buffers. They are public and never sent."""
     frozen = {name: weight for name, weight in module.named_parameters() if not weight.requires_grad}
-    return {name: value.detach().cpu().contiguous().clone() for name, value in [*frozen.items(), *module.named_buffers()]}
+    return {
+        name: value.detach().cpu().contiguous().clone()
+        for name, value in [*frozen.items(), *module.named_buffers()]
+    }
 
 
 def is_file(name: str) -> bool:
@@ -43,12 +46,21 @@ class Blueprint:
 
     @classmethod
     def of(
-        cls, name: str, shape: tuple[int, ...], classes: int, batchnorm: str = "frozen", saved: str | None = None
+        cls,
+        name: str,
+        shape: tuple[int, ...],
+        classes: int,
+        batchnorm: str = "frozen",
+        saved: str | None = None,
     ) -> "Blueprint":
         if name.endswith(".py"):
-            raise InputError(f'Name the function that builds the model too, as in model = "{Path(name).name}:build".')
+            raise InputError(
+                f'Name the function that builds the model too, as in model = "{Path(name).name}:build".'
+            )
         source = Source.read(Path(name.rpartition(":")[0])) if is_file(name) else None
-        return cls(name, tuple(shape), classes, batchnorm, source, weights.read(Path(saved)) if saved else None)
+        return cls(
+            name, tuple(shape), classes, batchnorm, source, weights.read(Path(saved)) if saved else None
+        )
 
     @property
     def label(self) -> str:
@@ -56,10 +68,18 @@ class Blueprint:
         return Path(self.name).name
 
     def digest(self) -> str:
-        total = hashlib.sha256(repr((self.label, self.batchnorm, self.source and self.source.digest)).encode())
+        total = hashlib.sha256(
+            repr((self.label, self.batchnorm, self.source and self.source.digest)).encode()
+        )
         for name, value in sorted((self.state or {}).items()):
             total.update(name.encode() + value.detach().double().numpy().tobytes())
         return total.hexdigest()
+
+    def size(self) -> int:
+        """The number of weights, found without the memory for them."""
+        factory = self._factory()
+        with torch.device("meta"):
+            return sum(weight.numel() for weight in factory().parameters())
 
     def start(self, *identity: object) -> Tensor:
         """(D,) the model's own initialization, as a function of `identity`."""
@@ -80,7 +100,9 @@ class Blueprint:
             try:
                 module = factory()
             except Exception as error:
-                raise InputError(f"Building {self.label} failed: {type(error).__name__}: {error}. Fix it.") from None
+                raise InputError(
+                    f"Building {self.label} failed: {type(error).__name__}: {error}. Fix it."
+                ) from None
             vetting.prepare(module, self.shape, self.label)
         if self.state is not None:
             weights.apply(self.state, module)
@@ -93,7 +115,9 @@ class Blueprint:
             return self._torchvision()
         names, wanted = vars(self.source.module()), self.name.rpartition(":")[2]
         if not callable(names.get(wanted)):
-            own = [name for name, value in names.items() if getattr(value, "__module__", "") == names["__name__"]]
+            own = [
+                name for name, value in names.items() if getattr(value, "__module__", "") == names["__name__"]
+            ]
             raise unknown(f"function in {self.source.path}:", wanted, own)
         offered = {"shape": self.shape, "channels": self.shape[0], "in_channels": self.shape[0]}
         offered |= {"classes": self.classes, "num_classes": self.classes}

@@ -20,7 +20,9 @@ def prepare(module: object, shape: tuple[int, ...], name: str) -> None:
     if not size:
         raise InputError(f"{name} has no trainable weights. Leave requires_grad on for at least one layer.")
     if size > MAX_PARAMETERS:
-        raise InputError(f"{name} has {size:,} weights, past the limit of {MAX_PARAMETERS:,}. Use a smaller model.")
+        raise InputError(
+            f"{name} has {size:,} weights, past the limit of {MAX_PARAMETERS:,}. Use a smaller model."
+        )
 
 
 def set_batchnorm(module: nn.Module, rule: str) -> nn.Module:
@@ -33,14 +35,18 @@ def set_batchnorm(module: nn.Module, rule: str) -> nn.Module:
 
 def _forward(module: nn.Module, images: Tensor, name: str) -> object:
     inside: list[nn.Module] = []
-    names = {layer: path for path, layer in module.named_modules() if not isinstance(layer, torch.jit.ScriptModule)}
+    names = {
+        layer: path for path, layer in module.named_modules() if not isinstance(layer, torch.jit.ScriptModule)
+    }
     hooks = [layer.register_forward_pre_hook(lambda layer, _: inside.append(layer)) for layer in names]
     hooks += [layer.register_forward_hook(lambda layer, *_: inside.remove(layer)) for layer in names]
     try:
         return module(images.clone())
     except Exception as error:
         layer = inside[-1] if inside else module
-        place = f"layer {names[layer]!r} ({type(layer).__name__})" if names.get(layer) else "its forward method"
+        place = (
+            f"layer {names[layer]!r} ({type(layer).__name__})" if names.get(layer) else "its forward method"
+        )
         fix = f"Make the model take images of shape {tuple(images.shape[1:])}, or set data.resize."
         if isinstance(layer, _BatchNorm) and "more than 1 value" in str(error):
             fix = 'Set batchnorm = "frozen", or give the victim two images or more.'
@@ -62,10 +68,16 @@ def _random_layer(module: nn.Module, images: Tensor, name: str) -> str:
     return f"layer {path!r}" if path else "the forward method"
 
 
-def try_out(module: nn.Module, shape: tuple[int, ...], classes: int, batch: int, name: str) -> None:
+def try_out(module: nn.Module, shape: tuple[int, ...], classes: int, batch: int, name: str) -> int:
+    """The number of logits, once the module is known to give at least `classes`, and to repeat itself."""
     images = torch.rand(min(batch, 2), *shape, generator=torch.Generator().manual_seed(0))
     logits = _forward(module, images, name)
-    if not isinstance(logits, Tensor) or logits.ndim != 2 or len(logits) != len(images) or logits.shape[1] < classes:
+    if (
+        not isinstance(logits, Tensor)
+        or logits.ndim != 2
+        or len(logits) != len(images)
+        or logits.shape[1] < classes
+    ):
         found = tuple(logits.shape) if isinstance(logits, Tensor) else type(logits).__name__
         raise InputError(
             f"{name} returns {found} for {len(images)} images. It must return one tensor of logits, with a row "
@@ -85,3 +97,4 @@ def try_out(module: nn.Module, shape: tuple[int, ...], classes: int, batch: int,
             f"{name} cannot be differentiated: {str(error).split('. Hint')[0]}. "
             "Remove inplace=True, detach() or no_grad() from the layer that this names."
         ) from None
+    return logits.shape[1]

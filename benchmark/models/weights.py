@@ -34,7 +34,9 @@ def read(path: Path) -> dict[str, Tensor]:
 def apply(state: Mapping[str, Tensor], module: nn.Module) -> None:
     own = module.state_dict()
     if not own.keys() & state.keys():  # saved through DataParallel or torch.compile
-        state = {name.removeprefix("module.").removeprefix("_orig_mod."): value for name, value in state.items()}
+        state = {
+            name.removeprefix("module.").removeprefix("_orig_mod."): value for name, value in state.items()
+        }
     for name in sorted(own.keys() | state.keys()):
         ours, theirs = (tuple(side[name].shape) if name in side else "missing" for side in (own, state))
         if ours != theirs and not name.endswith("num_batches_tracked"):

@@ -62,11 +62,18 @@ class Budget:
         busy = min(batch, max((probe.trials for probe in cell.probes), default=1))
         pixels = math.prod(data.shape) * (1 if setup.victim.images == "all" else setup.victim.images)
         kept = min(setup.transcripts, setup.trials) * transcript
-        working = busy * (4 * states + 4 * (40 * size + 60 * pixels) * bool(cell.probes)) + min(kept, busy * transcript)
+        working = busy * (4 * states + 4 * (40 * size + 60 * pixels) * bool(cell.probes)) + min(
+            kept, busy * transcript
+        )
         activations = 400 * setup.training.batch_size * math.prod(data.shape)
         memory = _PROCESS + 2 * data.train.pixels.nbytes + working + activations
         stored = sum(probe.trials for probe in cell.probes) * (8 * pixels + 2000) + kept
         return cls(cell, rounds, batch, memory, busy * transcript, stored)
+
+    @property
+    def jobs(self) -> int:
+        trials = max((probe.trials for probe in self.cell.probes), default=0)
+        return self.cell.world.setup.training.runs + math.ceil(trials / self.batch)
 
     def round_seconds(self) -> float:
         world, model = self.cell.world, self.cell.model

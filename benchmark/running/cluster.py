@@ -3,7 +3,7 @@
 import importlib
 import threading
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from typing import Any
 
 import cloudpickle
@@ -31,14 +31,18 @@ def connect(address: str) -> Any:
     try:
         import distributed
     except ImportError:
-        raise InputError('--scheduler needs Dask. Install it with: pip install "gossipleak[cluster]"') from None
+        raise InputError(
+            '--scheduler needs Dask. Install it with: pip install "gossipleak[cluster]"'
+        ) from None
     try:
         return distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise InputError(f"No Dask scheduler answers at {address} ({error}). Start one, or check the address.") from None
+        raise InputError(
+            f"No Dask scheduler answers at {address} ({error}). Start one, or check the address."
+        ) from None
 
 
-def run(jobs: Sequence[Job], bundle: Bundle, client: Any) -> Iterator[Finished]:
+def run(jobs: Sequence[Job], bundle: Bundle, client: Any) -> Generator[Finished, None, None]:
     import distributed
 
     client.run(importlib.import_module, "gossipleak", on_error="ignore")
@@ -58,4 +62,6 @@ def run(jobs: Sequence[Job], bundle: Bundle, client: Any) -> Iterator[Finished]:
         except distributed.KilledWorker:
             yield job.failed(DIED)
         except distributed.CancelledError:
-            raise InputError("The Dask scheduler went away. Start it again: the same command resumes.") from None
+            raise InputError(
+                "The Dask scheduler went away. Start it again: the same command resumes."
+            ) from None

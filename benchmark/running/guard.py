@@ -59,7 +59,9 @@ def seeded(seed: int) -> Iterator[None]:
 def _valid(values: object, shape: tuple[int, ...]) -> Tensor:
     if not isinstance(values, Tensor | np.ndarray):
         raise _InvalidResult(f"the attack returned {type(values).__name__}, not a tensor of shape {shape}")
-    tensor = torch.as_tensor(values.copy() if isinstance(values, np.ndarray) else values).detach().float().cpu()
+    tensor = (
+        torch.as_tensor(values.copy() if isinstance(values, np.ndarray) else values).detach().float().cpu()
+    )
     if tensor.shape != shape:
         raise _InvalidResult(f"the attack returned shape {tuple(tensor.shape)}, not {shape}")
     if not tensor.isfinite().all():

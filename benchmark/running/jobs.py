@@ -30,7 +30,9 @@ from defenses.graph import Graph
 from defenses.options import Component
 
 Finished = dict[str, Outcome | bytes]  # by store key; bytes are a transcript
-Choice = tuple[str, dict[str, Any]]  # a component's name and options: its class may not exist yet where it arrives
+Choice = tuple[
+    str, dict[str, Any]
+]  # a component's name and options: its class may not exist yet where it arrives
 
 
 def choice(component: Component) -> Choice:

@@ -23,7 +23,13 @@ _COMPUTING = (
     "benchmark/scoring.py",
     "benchmark/threats.py",
 )
-_FILES = ("model", "weights", "data.source", "network.topology", "network.links")  # known by content, not by name
+_FILES = (
+    "model",
+    "weights",
+    "data.source",
+    "network.topology",
+    "network.links",
+)  # known by content, not by name
 
 
 def digest(*parts: object) -> str:

@@ -6,7 +6,7 @@ import signal
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from pathlib import Path
 
@@ -17,7 +17,9 @@ from benchmark.running.guard import CRASHED, Failure
 from benchmark.running.jobs import Bundle, Finished, Job, execute
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-DIED = Failure(f"{CRASHED}its worker died", "The worker process ended abruptly: out of memory, or a crash in C code.\n")
+DIED = Failure(
+    f"{CRASHED}its worker died", "The worker process ended abruptly: out of memory, or a crash in C code.\n"
+)
 _bundles: list[Bundle] = []
 
 
@@ -47,7 +49,7 @@ class _Worker:
         self.pool.submit(_prepare, os.getpid(), bundle)
 
 
-def run(jobs: Sequence[Job], bundle: Bundle, scratch: Path, count: int) -> Iterator[Finished]:
+def run(jobs: Sequence[Job], bundle: Bundle, scratch: Path, count: int) -> Generator[Finished, None, None]:
     if count == 1:
         yield from (execute(job, bundle, scratch) for job in jobs)
         return

@@ -34,7 +34,9 @@ class Outcome:
 
 
 class Trials:
-    def __init__(self, world: World, defense: Defense, numbers: Sequence[int], scratch: Path, device: str) -> None:
+    def __init__(
+        self, world: World, defense: Defense, numbers: Sequence[int], scratch: Path, device: str
+    ) -> None:
         self._world, self._numbers, self._device = world, numbers, device
         self._simulation = Simulation(world, defense, numbers, device)
         self._victim = world.setup.victim.agent
@@ -44,7 +46,9 @@ class Trials:
     def record(self, rounds: int, probes: Sequence[tuple[Threat, Attack]], whole: bool) -> None:
         graph = self._world.graph
         wide = [threat for threat, attack in probes if not attack.local]
-        senders = range(graph.agents) if wide or whole else sorted({self._victim, *graph.neighbours(self._victim)})
+        senders = (
+            range(graph.agents) if wide or whole else sorted({self._victim, *graph.neighbours(self._victim)})
+        )
         insiders = {agent for threat in wide for agent in threat.insiders(graph, self._victim)}
         eavesdropper.record(self._simulation, rounds, self.paths, senders, insiders)
 
@@ -72,7 +76,9 @@ class Trials:
             shards = self._simulation.deals[row].shards
             grants = eavesdropper.Grants(
                 auxiliary,
-                train.labels[shards[self._victim]].tolist() if world.setup.victim.labels == "granted" else None,
+                train.labels[shards[self._victim]].tolist()
+                if world.setup.victim.labels == "granted"
+                else None,
                 {agent: train.examples(shards[agent], self._device) for agent in insiders},
             )
             yield eavesdropper.view(Transcript(self.paths[row]), model, threat, grants, rounds, attack.local)
@@ -95,14 +101,18 @@ class Trials:
             (step, scoring.mse(judge.truth, scoring.matched(judge.truth, images.numpy())))
             for step, images in sorted(result.history.items())
         ]
-        return Outcome(record, {"truth": judge.truth, "guess": guess, "curve": np.array(curve).reshape(-1, 2)})
+        return Outcome(
+            record, {"truth": judge.truth, "guess": guess, "curve": np.array(curve).reshape(-1, 2)}
+        )
 
     def _membership(self, attack: MembershipAttack, view: View, row: int) -> Outcome:
         deal = self._simulation.deals[row]
         index = np.concatenate([deal.shards[self._victim], deal.outsiders])
         order = self._rng("candidates", row).permutation(len(index))  # so that position tells nothing
         began = time.perf_counter()
-        scores = guard.score_membership(attack, view, self._world.data.train.examples(index[order], self._device))
+        scores = guard.score_membership(
+            attack, view, self._world.data.train.examples(index[order], self._device)
+        )
         if isinstance(scores, Failure):
             return Outcome.of(scores)
         members, others, null = np.split(scores.numpy()[np.argsort(order)], 3)

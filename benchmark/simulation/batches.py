@@ -48,7 +48,10 @@ class Sampler:
         places = np.where(counts <= self._batch_size, np.arange(self._batch_size) % counts, uniform * counts)
         index = self._images[self._firsts[:, None] + places.astype(int)]
         sizes = [int(self.sizes[rows.start]) for rows in self._groups]
-        return [Block(rows, index[rows, :size], np.float32([[1 / size]])) for rows, size in zip(self._groups, sizes)]
+        return [
+            Block(rows, index[rows, :size], np.float32([[1 / size]]))
+            for rows, size in zip(self._groups, sizes)
+        ]
 
     def _flip_coins(self, rows: slice, draws: Draws) -> Block:
         counts = self._counts[rows, None]
@@ -57,7 +60,10 @@ class Sampler:
         column = np.arange(len(row)) - np.searchsorted(row, row)
         index = np.repeat(self._images[self._firsts[rows], None], column.max(initial=0) + 1, axis=1)
         share = np.zeros(index.shape, np.float32)
-        index[row, column], share[row, column] = self._images[self._firsts[rows][row] + place], 1 / self._batch_size
+        index[row, column], share[row, column] = (
+            self._images[self._firsts[rows][row] + place],
+            1 / self._batch_size,
+        )
         return Block(rows, index, share)
 
 

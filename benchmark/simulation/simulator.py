@@ -48,7 +48,9 @@ class Simulation:
         self.deals = [self.roles.deal(trial) for trial in trials]
         public = setup.network.start == "public"
         owners: Sequence[object] = ["all"] if public else agents
-        starts = [[world.blueprint.start(setup.seed, "start", trial, owner) for trial in trials] for owner in owners]
+        starts = [
+            [world.blueprint.start(setup.seed, "start", trial, owner) for trial in trials] for owner in owners
+        ]
         start = torch.stack([torch.stack(row) for row in starts]).to(device)
         self.start: Tensor | None = start[0] if public else None
         self.gossip = Gossip(defense, world.graph, start.expand(len(agents), -1, -1), public)

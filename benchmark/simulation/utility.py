@@ -57,7 +57,9 @@ def _traffic(message: Message | None) -> tuple[float, float]:
     """Bits a value in the message's own code, and in the sparse one."""
     if message is None:
         return 0.0, math.nan
-    return message.bits(), replace(message, code=Sparse(message.code)).bits() if isinstance(message.code, Levels) else math.nan
+    return message.bits(), replace(message, code=Sparse(message.code)).bits() if isinstance(
+        message.code, Levels
+    ) else math.nan
 
 
 @torch.no_grad()

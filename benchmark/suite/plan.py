@@ -1,7 +1,7 @@
 """From a suite to cells, with every file read and every choice checked before any work starts."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import product
@@ -28,7 +28,11 @@ from defenses.options import Component
 CONTROL = "dpsgd"
 MAX_TRIALS = 1_000_000
 # These say how much to measure. They change no trial, so cells that differ only in them are one.
-_AMOUNTS: dict[str, Any] = {"trials": True, "transcripts": True, "training": {"runs", "checkpoints", "test_images"}}
+_AMOUNTS: dict[str, Any] = {
+    "trials": True,
+    "transcripts": True,
+    "training": {"runs", "checkpoints", "test_images"},
+}
 
 
 def identity(component: Component) -> str:
@@ -39,8 +43,18 @@ def settings(setup: Setup) -> dict[str, Any]:
     """The dotted keys that define a trial."""
     flat = {}
     for key, value in setup.model_dump(exclude=_AMOUNTS).items():
-        flat |= {f"{key}.{name}": item for name, item in value.items()} if isinstance(value, dict) else {key: value}
+        flat |= (
+            {f"{key}.{name}": item for name, item in value.items()}
+            if isinstance(value, dict)
+            else {key: value}
+        )
     return flat
+
+
+def defense_cautions(defenses: Iterable[Defense]) -> list[str]:
+    return list(
+        dict.fromkeys(f"{defense.name}: {text}" for defense in defenses for text in defense.cautions())
+    )
 
 
 @dataclass(frozen=True)
@@ -61,7 +75,10 @@ class Cell:
 
     def add(self, probe: Probe) -> None:
         for place, other in enumerate(self.probes):
-            if (identity(other.threat), identity(other.attack)) == (identity(probe.threat), identity(probe.attack)):
+            if (identity(other.threat), identity(other.attack)) == (
+                identity(probe.threat),
+                identity(probe.attack),
+            ):
                 self.probes[place] = max(other, probe, key=lambda one: one.trials)
                 return
         self.probes.append(probe)
@@ -82,11 +99,13 @@ class Plan:
     plugins: list[Source]
 
     def cautions(self) -> list[str]:
-        found = [f"{cell.defense.name}: {text}" for cell in self.cells for text in cell.defense.cautions()]
+        found = defense_cautions(cell.defense for cell in self.cells)
         for cell in self.cells:
             held = max((probe.trials for probe in cell.probes), default=0) * cell.world.setup.victim.images
             if cell.probes and int(held) > len(pool := Roles(cell.world.data, cell.world.setup).pool):
-                found.append(f"Trials reuse some of the pool's {len(pool)} images, so intervals are too narrow.")
+                found.append(
+                    f"Trials reuse some of the pool's {len(pool)} images, so intervals are too narrow."
+                )
         return list(dict.fromkeys(found))
 
 
@@ -110,7 +129,9 @@ def with_plugins(parts: list[Part], files: Sequence[Source]) -> list[Part]:
 def _check(world: World, probe: Probe) -> None:
     setup, attack = world.setup, probe.attack
     if setup.victim.images == "all":
-        raise InputError('victim.images = "all" is for suites with no attack. Give a number, or set attacks = [].')
+        raise InputError(
+            'victim.images = "all" is for suites with no attack. Give a number, or set attacks = [].'
+        )
     probe.threat.senders(world.graph, setup.victim.agent)
     if isinstance(attack, Inversion) and attack.round + 2 > setup.training.rounds:
         raise InputError(
@@ -130,16 +151,23 @@ def build(suite: Suite, files: list[Source]) -> Plan:
         if sweeps.section(part, "convex"):
             raise InputError('[convex] belongs to a convex suite. Add kind = "convex", or remove the table.')
         setups, defenses = sweeps.setups(part), sweeps.components(part, "defenses", DEFENSES)
-        threats, attacks = sweeps.components(part, "threats", THREATS), sweeps.components(part, "attacks", ATTACKS)
+        threats, attacks = (
+            sweeps.components(part, "threats", THREATS),
+            sweeps.components(part, "attacks", ATTACKS),
+        )
         if not defenses or not threats:
-            raise InputError("The suite has an empty list of defenses or threats. Add one, or remove the key.")
+            raise InputError(
+                "The suite has an empty list of defenses or threats. Add one, or remove the key."
+            )
         if attacks and not any(defense.name == CONTROL for defense in defenses):
             defenses.insert(0, DEFENSES.build(CONTROL, {}))
         sweeps.check_cells(count := count + len(setups) * len(defenses) * max(1, len(threats) * len(attacks)))
         choices.append((setups, defenses, list(product(threats, attacks))))
     trials = sum(setup.trials * len(d) * len(pairs) for setups, d, pairs in choices for setup in setups)
     if trials > MAX_TRIALS:
-        raise InputError(f"The suite has {trials:,} trials, past the limit of {MAX_TRIALS:,} trials. Split it.")
+        raise InputError(
+            f"The suite has {trials:,} trials, past the limit of {MAX_TRIALS:,} trials. Split it."
+        )
 
     load_data, blueprint_of, models = cache(sources.load), cache(Blueprint.of), {}
     cells: dict[str, Cell] = {}
@@ -147,8 +175,12 @@ def build(suite: Suite, files: list[Source]) -> Plan:
         for setup in setups:
             graph = topology.build(setup.network, setup.seed)
             if setup.victim.agent >= graph.agents:
-                raise InputError(f"victim.agent = {setup.victim.agent} is not one of agents 0 to {graph.agents - 1}.")
-            setup = setup.model_copy(update={"network": setup.network.model_copy(update={"agents": graph.agents})})
+                raise InputError(
+                    f"victim.agent = {setup.victim.agent} is not one of agents 0 to {graph.agents - 1}."
+                )
+            setup = setup.model_copy(
+                update={"network": setup.network.model_copy(update={"agents": graph.agents})}
+            )
             data = load_data(setup.data.source, setup.data.resize)
             blueprint = blueprint_of(setup.model, data.shape, data.classes, setup.batchnorm, setup.weights)
             single = 1 in (setup.victim.images, setup.training.batch_size)

@@ -45,6 +45,17 @@ class Suite:
     plugins: list[str]
     parts: list[Part]
 
+    def table(self) -> dict[str, Any]:
+        """A suite that reads back as this one."""
+        parts = [_without_none(part) for part in self.parts]
+        return {"description": self.description, "kind": self.kind, "plugins": self.plugins, "parts": parts}
+
+
+def _without_none(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_none(item) for key, item in value.items() if item is not None}
+    return [_without_none(item) for item in value if item is not None] if isinstance(value, list) else value
+
 
 def builtin_names() -> list[str]:
     return sorted(path.stem for path in BUILTIN.glob("*.toml"))
@@ -55,8 +66,12 @@ def parse_toml(text: str, where: str) -> dict[str, Any]:
         return tomllib.loads(text.replace("\xa0=", " =").replace("=\xa0", "= "))
     except (ValueError, RecursionError) as error:
         number = re.search(r"line (\d+)", str(error))
-        line = text.rstrip().split("\n")[int(number[1]) - 1 :][:1] if number else text.rstrip().split("\n")[-1:]
-        hint = next((hint for pattern, hint in _HINTS.items() if line and re.search(pattern, line[0])), "Correct it.")
+        line = (
+            text.rstrip().split("\n")[int(number[1]) - 1 :][:1] if number else text.rstrip().split("\n")[-1:]
+        )
+        hint = next(
+            (hint for pattern, hint in _HINTS.items() if line and re.search(pattern, line[0])), "Correct it."
+        )
         raise InputError(f"{where} is not valid TOML: {error}. {hint}") from None
 
 
@@ -111,14 +126,20 @@ def _entries(key: str, value: Any) -> list[dict[str, Any]]:
         if not names:
             keys = f" It has: {', '.join(entry)}." if isinstance(entry, dict) and entry else ""
             raise InputError(f'Each entry of [[{key}]] needs a name, as in name = "{LISTS[key]}".{keys}')
-        entries.append({"name": entry[names[0]]} | {name: item for name, item in entry.items() if name != names[0]})
+        entries.append(
+            {"name": entry[names[0]]} | {name: item for name, item in entry.items() if name != names[0]}
+        )
     return entries
 
 
 def _set_option(part: Part, key: str, rest: str, value: Any) -> bool:
     name, _, option = rest.rpartition(".")
     entries = part.setdefault(key, [{"name": LISTS[key]}])
-    chosen = [entry for place, entry in enumerate(entries) if name.lower() in (str(entry["name"]).lower(), str(place))]
+    chosen = [
+        entry
+        for place, entry in enumerate(entries)
+        if name.lower() in (str(entry["name"]).lower(), str(place))
+    ]
     for entry in chosen:
         entry[option] = value
     return bool(chosen)
@@ -134,7 +155,9 @@ def _assign(parts: list[Part], table: Mapping[str, Any], folder: Path, others: l
             homes = [f"[{name}]" for name, section in SECTIONS.items() if head in section.model_fields]
             if not homes:
                 raise
-            raise InputError(f"The key {head!r} belongs under {homes[0]}: write {homes[0][1:-1]}.{head}.") from None
+            raise InputError(
+                f"The key {head!r} belongs under {homes[0]}: write {homes[0][1:-1]}.{head}."
+            ) from None
         if key in others:
             continue
         if key in LISTS and rest:
@@ -181,7 +204,11 @@ def load(source: str | Path | Mapping[str, Any], overrides: Mapping[str, Any], s
     name, table, folder = _open(source)
     own = {str(key).lower(): value for key, value in table.items() if str(key).lower() in _SUITE_KEYS}
     tables, plugins = own.get("parts", [{}]), _plain(own.get("plugins", []), "plugins")
-    if not (isinstance(tables, list) and tables and all(isinstance(x, Mapping) for x in [*tables, own.get("small", {})])):
+    if not (
+        isinstance(tables, list)
+        and tables
+        and all(isinstance(x, Mapping) for x in [*tables, own.get("small", {})])
+    ):
         raise InputError("Write each part under [[parts]], and the small setting under [small].")
     shared: Part = {}
     _assign([shared], table, folder, _SUITE_KEYS)
@@ -194,5 +221,8 @@ def load(source: str | Path | Mapping[str, Any], overrides: Mapping[str, Any], s
         _assign(parts, own["small"], folder, [])
     _assign(parts, overrides, Path.cwd(), [])
     kind = match("kind of suite", str(own.get("kind", "attack")), ["attack", "convex"])
-    files = [_locate("plugins", str(path), folder) for path in (plugins if isinstance(plugins, list) else [plugins])]
+    files = [
+        _locate("plugins", str(path), folder)
+        for path in (plugins if isinstance(plugins, list) else [plugins])
+    ]
     return Suite(name, str(own.get("description", "")), kind, files, parts)

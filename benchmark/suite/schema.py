@@ -84,4 +84,9 @@ class Setup(Options):
         return self
 
 
-SECTIONS: dict[str, type[Options]] = {"data": Data, "network": Network, "training": Training, "victim": Victim}
+SECTIONS: dict[str, type[Options]] = {
+    "data": Data,
+    "network": Network,
+    "training": Training,
+    "victim": Victim,
+}

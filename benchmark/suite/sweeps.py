@@ -17,12 +17,18 @@ C = TypeVar("C", bound=Component)
 
 def check_cells(count: int) -> None:
     if count > MAX_CELLS:
-        raise InputError(f"The suite has {count:,} cells or more, past the limit of {MAX_CELLS:,} cells. Split it.")
+        raise InputError(
+            f"The suite has {count:,} cells or more, past the limit of {MAX_CELLS:,} cells. Split it."
+        )
 
 
 def _takes_list(annotation: Any) -> bool:
     union = get_origin(annotation) in (Union, UnionType)
-    return any(map(_takes_list, get_args(annotation))) if union else (get_origin(annotation) or annotation) is list
+    return (
+        any(map(_takes_list, get_args(annotation)))
+        if union
+        else (get_origin(annotation) or annotation) is list
+    )
 
 
 def expand(values: Mapping[str, Any], options: type[Options], where: str) -> Iterator[dict[str, Any]]:
@@ -31,7 +37,9 @@ def expand(values: Mapping[str, Any], options: type[Options], where: str) -> Ite
         name = match(f"key in {where}:", key, options.model_fields)
         swept = isinstance(value, list) and not _takes_list(options.model_fields[name].annotation)
         if swept and not value:
-            raise InputError(f"In {where}: {key} is an empty list, so there is nothing to run. Give it a value.")
+            raise InputError(
+                f"In {where}: {key} is an empty list, so there is nothing to run. Give it a value."
+            )
         choices[name] = value if swept else [value]
     check_cells(math.prod(map(len, choices.values())))
     return (dict(zip(choices, chosen)) for chosen in product(*choices.values()))
@@ -44,7 +52,9 @@ def section(part: Part, name: str) -> dict[str, Any]:
 def setups(part: Part) -> list[Setup]:
     top = {key: value for key, value in part.items() if "." not in key and key not in LISTS}
     for name, options in SECTIONS.items():
-        top[name] = [options.parse(values, f"[{name}]") for values in expand(section(part, name), options, f"[{name}]")]
+        top[name] = [
+            options.parse(values, f"[{name}]") for values in expand(section(part, name), options, f"[{name}]")
+        ]
     return [Setup.parse(values, "the suite") for values in expand(top, Setup, "the suite")]
 
 
@@ -54,5 +64,8 @@ def components(part: Part, key: str, registry: Registry[C]) -> list[C]:
         options = {name: value for name, value in entry.items() if name != "name"}
         for name in entry["name"] if isinstance(entry["name"], list) else [entry["name"]]:
             kind = registry.find(str(name))
-            found += [registry.build(kind.name, one) for one in expand(options, kind, f"{registry.kind} {kind.name!r}")]
+            found += [
+                registry.build(kind.name, one)
+                for one in expand(options, kind, f"{registry.kind} {kind.name!r}")
+            ]
     return found

@@ -1,6 +1,6 @@
 """The bytes of a transcript file, version 1:
 
-    preamble | header (JSON) | public tensors (safetensors) | record, payload | record, payload ... | footer
+preamble | header (JSON) | public tensors (safetensors) | record, payload | record, payload ... | footer
 """
 
 import math
@@ -26,6 +26,7 @@ FOOTER = struct.Struct("<IQ8s")  # rounds, bytes of the whole file, end mark
 MAX_HEADER = 32 * 2**20
 MAX_TENSORS = 2 * 2**30
 MAX_ROUNDS = 10**7
+MAX_VALUES_A_BYTE = 1000
 MAX_PIXELS = 3 * 1024**2
 
 
@@ -48,7 +49,9 @@ class Header(Options):
     @model_validator(mode="after")
     def _is_plausible(self) -> Self:
         if min(self.shape) < 1 or math.prod(self.shape) > MAX_PIXELS:
-            raise ValueError(f"images of shape {self.shape} are outside the limit of 1 to {MAX_PIXELS:,} values.")
+            raise ValueError(
+                f"images of shape {self.shape} are outside the limit of 1 to {MAX_PIXELS:,} values."
+            )
         if self.victim >= self.agents:
             raise ValueError(f"the victim, {self.victim}, is not one of the {self.agents} agents.")
         return self

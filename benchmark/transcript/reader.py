@@ -33,19 +33,25 @@ class Transcript:
     def _open(self, file: BinaryIO, size: int) -> None:
         preamble = file.read(layout.PREAMBLE.size)
         if not preamble.startswith(layout.MAGIC):
-            raise InputError(f"{self.path} is not a transcript. Make one with a suite's transcripts key or a Recorder.")
+            raise InputError(
+                f"{self.path} is not a transcript. Make one with a suite's transcripts key or a Recorder."
+            )
         if size < layout.PREAMBLE.size + layout.FOOTER.size:
             raise self._damaged("it ends in its preamble")
         _, version, text_size, blob_size, checksum = layout.PREAMBLE.unpack(preamble)
         if version != layout.VERSION:
-            raise InputError(f"{self.path} has format version {version}, which this release lacks. Upgrade gossipleak.")
+            raise InputError(
+                f"{self.path} has format version {version}, which this release lacks. Upgrade gossipleak."
+            )
         self._first, self._last = layout.PREAMBLE.size + text_size + blob_size, size - layout.FOOTER.size
         file.seek(self._last)
         self.rounds, stated_size, end = layout.FOOTER.unpack(file.read())
         if (end, stated_size) != (layout.END, size):
             raise self._damaged("its end mark is missing, as when a recorder is never closed")
         if text_size > layout.MAX_HEADER or blob_size > layout.MAX_TENSORS or self._first > self._last:
-            raise self._damaged(f"it claims a header of {text_size + blob_size:,} bytes, past its size or the limit")
+            raise self._damaged(
+                f"it claims a header of {text_size + blob_size:,} bytes, past its size or the limit"
+            )
         if self.rounds > layout.MAX_ROUNDS:
             raise self._damaged(f"it claims {self.rounds:,} rounds, past the limit of {layout.MAX_ROUNDS:,}")
         file.seek(layout.PREAMBLE.size)
@@ -57,10 +63,16 @@ class Transcript:
         except (ValueError, TypeError, KeyError, RecursionError, safetensors.SafetensorError) as error:
             raise self._damaged(error) from None
         self.header = Header.parse(fields, f"the header of {self.path}")
+        if self.header.size > max(2**22, layout.MAX_VALUES_A_BYTE * size):
+            raise self._damaged(
+                f"it claims {self.header.size:,} weights, more than its {size:,} bytes can describe"
+            )
         start = tensors.pop("start", None)
         if start is not None and (start.shape != (self.header.size,) or start.dtype != torch.float32):
             raise self._damaged("its start does not fit its model")
-        self.public = PublicTensors(start, {name.removeprefix("fixed."): value for name, value in tensors.items()})
+        self.public = PublicTensors(
+            start, {name.removeprefix("fixed."): value for name, value in tensors.items()}
+        )
 
     def _records(self, hears: Hears) -> Iterator[tuple[int, int, Tensor | None]]:
         with self.path.open("rb") as file:
@@ -88,10 +100,9 @@ class Transcript:
                     raise self._damaged(error) from None
                 yield k, sender, torch.from_numpy(symbols).float().mul_(scale)
 
-    def verify(self) -> None:
-        """Read every message, so that damage shows before any work starts."""
-        for _ in self._records(lambda k, sender: True):
-            pass
+    def verify(self) -> int:
+        """Read every message, so that damage shows before any work starts. Returns the rounds in use."""
+        return max((k + 1 for k, _, _ in self._records(lambda k, sender: True)), default=0)
 
     def read(self, hears: Hears = lambda k, sender: True) -> Iterator[dict[int, Tensor]]:
         """For each round in turn, sender -> (D,) message."""

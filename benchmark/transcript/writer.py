@@ -20,7 +20,9 @@ class Writer:
         text, blob = header.model_dump_json().encode(), safetensors.torch.save(tensors)
         self._file = path.open("wb")
         checksum = zlib.crc32(blob, zlib.crc32(text))
-        self._file.writelines([layout.PREAMBLE.pack(layout.MAGIC, layout.VERSION, len(text), len(blob), checksum), text, blob])
+        self._file.writelines(
+            [layout.PREAMBLE.pack(layout.MAGIC, layout.VERSION, len(text), len(blob), checksum), text, blob]
+        )
 
     def write(self, k: int, sender: int, message: Message, row: int) -> None:
         payload = message.code.encode(message.symbols[row].cpu().numpy())

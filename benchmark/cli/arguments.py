@@ -1,0 +1,134 @@
+"""The commands and their flags."""
+
+import argparse
+import difflib
+import re
+from typing import Any, NoReturn
+
+_STATUS = "Exit status: 0 done; 1 finished with failed trials; 2 bad input."
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)  # an abbreviation would break when a flag is added
+
+    def error(self, message: str) -> NoReturn:
+        wrong = re.search(r"invalid choice: '(.*?)' \(choose from (.*)\)", message)
+        near = difflib.get_close_matches(wrong[1], re.findall(r"\w+", wrong[2]), 1) if wrong else []
+        self.exit(
+            2, f"Error: {message}.{f' Did you mean {near[0]!r}?' if near else ''} See {self.prog} --help.\n"
+        )
+
+
+def _setting(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not (key.strip() and equals):
+        raise argparse.ArgumentTypeError(f"write KEY=VALUE, as in trials=8, not {text!r}")
+    return key.strip(), value
+
+
+def _numbers(text: str) -> tuple[int, ...]:
+    try:
+        return tuple(int(piece) for piece in text.strip("[]").split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"write whole numbers with commas, as in 1,10,100, not {text!r}"
+        ) from None
+
+
+def _shared(command: argparse.ArgumentParser, out: str, settings: str) -> None:
+    command.add_argument("--out", metavar="DIR", help=f"output folder (default: runs/{out})")
+    command.add_argument(
+        "--set", metavar="KEY=VALUE", type=_setting, action="append", default=[], help=settings
+    )
+    _plugin(command)
+
+
+def _plugin(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--plugin", metavar="FILE", action="append", default=[], help="a file of attacks or defenses"
+    )
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="gossipleak",
+        description="What can someone who listens to decentralized learning recover?",
+        epilog=_STATUS,
+    )
+    top.add_argument("--version", action="store_true", help="show the version and exit")
+    commands = top.add_subparsers(dest="command", metavar="COMMAND")
+
+    def add(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name, help=text, description=f"{text[0].upper()}{text[1:]}.", epilog=_STATUS
+        )
+
+    run = add("run", "run a suite, or resume it")
+    run.add_argument(
+        "suite",
+        metavar="SUITE",
+        nargs="?",
+        default="quick",
+        help="a built-in name or a TOML file (default: quick)",
+    )
+    _shared(run, "SUITE", "change a key, as in trials=8 or defenses.ternary.r=2,5")
+    run.add_argument("--small", action="store_true", help="use the suite's small setting, to try it out")
+    run.add_argument(
+        "--jobs", metavar="N", type=int, help="local processes (default: one a core, as memory allows)"
+    )
+    run.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    run.add_argument("--device", metavar="D", default="cpu", help="a torch device (default: cpu)")
+    run.add_argument(
+        "--dry-run", action="store_true", help="only print the trials and the expected time, memory and disk"
+    )
+
+    report = add("report", "make tables and figures from stored results; several folders are compared")
+    report.add_argument("folders", metavar="DIR", nargs="+", help="the output folder of a run")
+    report.add_argument(
+        "--out", metavar="DIR", help="output folder (default: DIR itself, or runs/comparison)"
+    )
+    report.add_argument(
+        "--no-images", action="store_true", help="leave each trial's own images out of the copy"
+    )
+
+    attack = add("attack", "attack a recording, with no ground truth needed")
+    attack.add_argument(
+        "transcript", metavar="TRANSCRIPT", help="a file from a Recorder, or from a suite's transcripts key"
+    )
+    attack.add_argument("--attack", metavar="NAME", default="dlg", help="the attack (default: dlg)")
+    _shared(attack, "TRANSCRIPT-NAME", "set an option of the attack, as in iterations=1000")
+    attack.add_argument("--model", metavar="FILE.py:FACTORY", help="the model's code, unless it is built in")
+    attack.add_argument(
+        "--auxiliary", metavar="SOURCE", help="a data set of similar images, for attacks with a prior"
+    )
+    attack.add_argument(
+        "--victim", metavar="AGENT", type=int, help="attack another agent than the recorded one"
+    )
+    attack.add_argument("--images", metavar="N", type=int, help="how many images the victim holds")
+    attack.add_argument("--device", metavar="D", default="cpu", help="a torch device (default: cpu)")
+
+    _plugin(add("list", "show suites, attacks, defenses, threats, models and data sets, with their options"))
+
+    new = add("new", "write NAME.py, a working plug-in to edit")
+    new.add_argument("kind", choices=["attack", "defense"])
+    new.add_argument("name", metavar="NAME")
+
+    audit = add("audit", "measure privacy loss beside the proven bound; exits 1 if a bound is violated")
+    audit.add_argument(
+        "--defense",
+        metavar="NAME",
+        action="append",
+        default=[],
+        help="(default: those of --plugin, or ternary)",
+    )
+    _shared(audit, "audit", "set or sweep an option of the defense, as in r=2,10")
+    audit.add_argument("--rounds", metavar="T,T...", type=_numbers, help="(default: 1,2,5,10,20,50,100)")
+    audit.add_argument(
+        "--games", metavar="N", type=int, help="games for each of the two states (default: 20000)"
+    )
+    audit.add_argument(
+        "--confidence", metavar="P", type=float, help="of all lower bounds together (default: 0.999)"
+    )
+    audit.add_argument("--seed", metavar="N", type=int, help="(default: 0)")
+    return top

@@ -1,0 +1,1 @@
+"""Stored results for people: tables, figures and one HTML page."""

@@ -1,0 +1,109 @@
+"""Originals beside reconstructions. They are always a row's first trials, never its best."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from benchmark.files import slug
+from benchmark.report.figures import style
+from benchmark.report.parts import Picture
+from benchmark.results.stored import RowKey, row_key
+
+Gallery = Mapping[RowKey, np.ndarray]
+_CELL, _GAP = 0.36, 0.1  # inches
+_MOST_ROWS, _MOST_ATTACKS = 30, 8
+_STORY = (
+    ("dpsgd", "dlg", "D-PSGD\nunder DLG"),
+    ("ternary", "dlg", "ternary, r = {r:g}\nunder DLG"),
+    ("ternary", "tracking", "ternary, r = {r:g}\nunder tracking"),
+)
+
+
+def strip(images: np.ndarray) -> np.ndarray:
+    """(n, C, H, W) side by side with white edges, as (H, W) or (H, W, 3)."""
+    row = np.hstack(
+        list(np.pad(images.transpose(0, 2, 3, 1), ((0, 0), (1, 1), (1, 1), (0, 0)), constant_values=255))
+    )
+    return row[..., 0] if row.shape[2] == 1 else row
+
+
+class Sheet:
+    """Rows of images in blocks, with a name left of each row and above each block."""
+
+    def __init__(self, rows: int, blocks: int, images: int, cell: float = _CELL) -> None:
+        self._cell, self._block = cell, images * cell + _GAP
+        self._width, self._height = blocks * self._block - _GAP, rows * cell
+        self.figure = Figure((self._width, self._height))
+
+    def put(self, row: int, block: int, images: np.ndarray) -> None:
+        left, width = block * self._block / self._width, len(images) * self._cell / self._width
+        axes = self.figure.add_axes(
+            (left, 1 - (row + 1) * self._cell / self._height, width, self._cell / self._height)
+        )
+        axes.imshow(strip(images), cmap="gray", vmin=0, vmax=255, interpolation="none")
+        axes.set_axis_off()
+
+    def name_row(self, row: int, text: str, right: bool = False) -> None:
+        x = 1 + 0.05 / self._width if right else -0.05 / self._width
+        self.figure.text(
+            x, 1 - (row + 0.5) * self._cell / self._height, text, ha="left" if right else "right", va="center"
+        )
+
+    def name_block(self, block: int, text: str) -> None:
+        middle = ((block + 0.5) * self._block - _GAP / 2) / self._width
+        self.figure.text(
+            middle, 1 + 0.04 / self._height, style.wrap(text, int(16 * self._block)), ha="center", va="bottom"
+        )
+
+
+def _shown(scored: pd.DataFrame, gallery: Gallery) -> pd.DataFrame:
+    return scored.loc[[label for label, row in scored.iterrows() if row_key(row) in gallery]]
+
+
+def reconstructions(scored: pd.DataFrame, gallery: Gallery) -> Iterator[Picture]:
+    for scene, rows in style.scenes(_shown(scored, gallery)):
+        defenses, attacks = (
+            list(rows["defense_name"].unique())[:_MOST_ROWS],
+            list(rows["attack_name"].unique())[:_MOST_ATTACKS],
+        )
+        truth = gallery[row_key(rows.sort_values("failed", kind="stable").iloc[0])][0][
+            : max(2, 14 // len(attacks))
+        ]
+        sheet = Sheet(1 + len(defenses), len(attacks), len(truth))
+        for place, name in enumerate(["original", *defenses]):
+            sheet.name_row(place, style.wrap(name, 26))
+        for block, name in enumerate(attacks):
+            sheet.name_block(block, name)
+            sheet.put(0, block, truth)
+        for _, row in rows[
+            rows["defense_name"].isin(defenses) & rows["attack_name"].isin(attacks)
+        ].iterrows():
+            guess = gallery[row_key(row)][1][: len(truth)]
+            sheet.put(1 + defenses.index(row["defense_name"]), attacks.index(row["attack_name"]), guess)
+        yield Picture(f"reconstructions-{slug(scene)}", scene, sheet.figure, in_page=False)
+
+
+def overview(scored: pd.DataFrame, gallery: Gallery) -> Iterator[Picture]:
+    """The benchmark's story in four rows, from the first scene that has all of it."""
+    for scene, rows in style.scenes(_shown(scored, gallery)):
+        rows = rows.sort_values(["r", "rounds"], ascending=[True, False], kind="stable")
+        found = [
+            rows[(rows["defense"] == defense) & (rows["attack"] == attack)] for defense, attack, _ in _STORY
+        ]
+        if not all(map(len, found)):
+            continue
+        story: list[Any] = [some.iloc[0] for some in found]
+        truth = gallery[row_key(story[0])][0]
+        sheet = Sheet(4, 1, len(truth), 0.48)
+        sheet.put(0, 0, truth)
+        sheet.name_row(0, "original")
+        sheet.name_block(0, scene)
+        for place, (row, (_, _, name)) in enumerate(zip(story, _STORY), 1):
+            sheet.put(place, 0, gallery[row_key(row)][1][: len(truth)])
+            sheet.name_row(place, name.format(r=row["r"]))
+            sheet.name_row(place, f"mean SSIM\n{row['ssim']:z.2f}", right=True)
+        yield Picture("overview", f"{scene}: the first victims, and the mean SSIM over all.", sheet.figure)
+        return

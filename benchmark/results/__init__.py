@@ -1,0 +1,1 @@
+"""Measurements as tables: collecting, storing and summarizing them."""

@@ -1,0 +1,24 @@
+"""Confidence intervals."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import stats
+
+
+def mean_interval(values: ArrayLike, lowest: float, highest: float) -> tuple[float, float]:
+    """Student's 95% interval, cut to the range that the values can have. NaN with fewer than two."""
+    x = np.asarray(values, float)
+    x = x[~np.isnan(x)]
+    if len(x) < 2:
+        return math.nan, math.nan
+    margin = stats.t.ppf(0.975, len(x) - 1) * x.std(ddof=1) / math.sqrt(len(x))
+    return float(max(lowest, x.mean() - margin)), float(min(highest, x.mean() + margin))
+
+
+def rate_interval(hits: float, count: int, tail: float = 0.025) -> tuple[float, float]:
+    """Clopper and Pearson's interval. Each end is wrong with probability at most `tail`."""
+    low = stats.beta.ppf(tail, hits, count - hits + 1) if hits > 0 else 0.0
+    high = stats.beta.isf(tail, hits + 1, count - hits) if hits < count else 1.0
+    return float(low), float(high)

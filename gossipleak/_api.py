@@ -1,0 +1,177 @@
+"""The functions of the Python interface. docs/api.md describes them."""
+
+import shlex
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from torch import Tensor, nn
+
+from attacks import Attack, Examples, View
+from attacks.base import ATTACKS
+from benchmark import commands, eavesdropper, recording, scoring
+from benchmark import plugins as plugging
+from benchmark.audit import Game
+from benchmark.cli.console import Console
+from benchmark.report.publish import Presentation, present
+from benchmark.results.stored import Stored
+from benchmark.running import runner
+from benchmark.running.jobs import one_thread
+from benchmark.simulation.simulator import Simulation
+from benchmark.suite import plan, reader
+from defenses import Defense
+from defenses.errors import InputError
+
+PathLike = str | Path
+
+
+class Results:
+    """What a run measured, as pandas tables with the columns of its CSV files."""
+
+    def __init__(self, presentation: Presentation) -> None:
+        frames = {
+            **presentation.stored.tables,
+            **{table.name: table.frame for table in presentation.report.tables},
+        }
+        self.tables: Mapping[str, pd.DataFrame] = {
+            name: frame if frame["run"].any() else frame.drop(columns="run") for name, frame in frames.items()
+        }
+        """By the name of their file: "summary", "trials", "leaderboard", "membership", "runs" and so on."""
+        self.summary, self.trials = self.tables["summary"], self.tables["trials"]
+        self.folder = presentation.folder
+        self.failed = presentation.report.failed
+        """How many trials and accuracy runs failed; for an audit, how many bounds were violated."""
+
+    def __repr__(self) -> str:
+        return f"<Results in {self.folder}: {', '.join(self.tables)}>"
+
+
+def _several(value: Any) -> list[Any]:
+    return [value] if isinstance(value, str | Path | Defense | int) else list(value)
+
+
+def run(
+    suite: PathLike | Mapping[str, Any] = "quick",
+    *,
+    out: PathLike | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    plugins: Sequence[PathLike] = (),
+    small: bool = False,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    device: str = "cpu",
+    progress: bool = False,
+) -> Results:
+    """Run a built-in suite, a TOML file or a mapping with a suite's keys, as `gossipleak run` does."""
+    request = commands.Run(
+        suite, out, overrides or {}, _several(plugins), small, runner.Backend(jobs, scheduler, str(device))
+    )
+    with Console(bar=progress) as console:
+        return Results(request.start(console))
+
+
+def load(folder: PathLike) -> Results:
+    """Read stored results. Nothing is written."""
+    path = Path(folder).expanduser()
+    return Results(present(Stored.load(path), path))
+
+
+def report(*folders: PathLike, out: PathLike | None = None, images: bool = True) -> Results:
+    """Make tables and figures from stored results. Several folders are compared."""
+    return Results(commands.report(folders, out, images, Console(bar=False)))
+
+
+def audit(
+    defense: str | Defense | Sequence[Defense] | None = None,
+    options: Mapping[str, Any] | None = None,
+    *,
+    rounds: int | Sequence[int] = Game.rounds,
+    games: int = Game.games,
+    confidence: float = Game.confidence,
+    seed: int = 0,
+    plugins: Sequence[PathLike] = (),
+    out: PathLike | None = None,
+) -> Results:
+    """Measure a lower bound on delta. Give a name with options to sweep, or defenses themselves."""
+    game, files = Game(tuple(_several(rounds)), games, confidence, seed), _several(plugins)
+    named = defense is None or isinstance(defense, str)
+    chosen = (
+        commands.audited([str(defense)] if defense else [], options or {}, files)
+        if named
+        else _several(defense)
+    )
+    settings = [
+        "--rounds",
+        ",".join(map(str, game.rounds)),
+        "--games",
+        str(games),
+        "--confidence",
+        str(confidence),
+        "--seed",
+        str(seed),
+    ]
+    command = "\n".join(
+        shlex.join(
+            ["gossipleak", "audit", "--defense", x.name, *commands.flags(x.changed(), files), *settings]
+        )
+        for x in chosen
+    )
+    return Results(commands.run_audit(chosen, game, out, command, Console(bar=False)))
+
+
+def simulate(suite: PathLike | Mapping[str, Any], transcript: PathLike, *, trial: int = 0) -> Examples:
+    """Write one trial's whole transcript, and return the victim's images. The suite must have one cell."""
+    cells = plan.build(*runner.with_files(reader.load(suite, {"attacks": []}), ())).cells
+    if len(cells) > 1:
+        raise InputError(
+            f"The suite has {len(cells)} cells, and a transcript is of one. Give one defense and no sweep."
+        )
+    world, path = cells[0].world, Path(transcript).expanduser()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with one_thread():
+        simulation = Simulation(world, cells[0].defense, [trial])
+        eavesdropper.record(simulation, world.setup.training.rounds, [path], range(world.graph.agents))
+    return world.data.train.examples(simulation.deals[0].shards[world.setup.victim.agent])
+
+
+def view(
+    transcript: PathLike,
+    *,
+    model: str | nn.Module | None = None,
+    auxiliary: PathLike | None = None,
+    victim: int | None = None,
+    images: int | None = None,
+    device: str = "cpu",
+) -> View:
+    """What the full eavesdropper has of a transcript. `model` is needed for a model that is not built in."""
+    runner.check_device(device)
+    source = None if auxiliary is None else str(Path(auxiliary).expanduser())
+    return recording.open_view(Path(transcript).expanduser(), model, source, victim, images, device)
+
+
+def attack(
+    source: View | PathLike, attack: str | Attack = "dlg", options: Mapping[str, Any] | None = None
+) -> Tensor:
+    """(images, C, H, W) in [0, 1]: the guess from a view, or from a transcript of a built-in model."""
+    plugging.load_installed()
+    attacker = ATTACKS.build(attack, options or {}) if isinstance(attack, str) else attack
+    return recording.reconstruct(attacker, source if isinstance(source, View) else view(source)).images.clamp(
+        0, 1
+    )
+
+
+def score(truth: Tensor | np.ndarray, guess: Tensor | np.ndarray) -> pd.Series:
+    """mse, psnr and ssim of images, (n, C, H, W), after clamping and matching them as a suite does."""
+    real, found = (
+        np.asarray(x.detach().cpu() if isinstance(x, Tensor) else x, np.float32) for x in (truth, guess)
+    )
+    if real.ndim != 4 or real.shape != found.shape or not np.isfinite(found).all():
+        raise InputError(
+            f"Give finite images of one shape, (n, C, H, W), not {real.shape} and {found.shape}."
+        )
+    found = scoring.matched(real, found)
+    return pd.Series(
+        {measure.__name__: measure(real, found) for measure in (scoring.mse, scoring.psnr, scoring.ssim)}
+    )
