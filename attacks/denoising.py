@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import torch
-from skimage.restoration import denoise_tv_chambolle
+from skimage import restoration
 from torch import Tensor
 from torch.nn import functional
 
@@ -79,4 +79,6 @@ def smooth(image: Tensor, sigma: float) -> Tensor:
     """(C, H, W) total-variation denoising, for an attacker with no auxiliary images."""
     if sigma < 1e-3:
         return image
-    return torch.from_numpy(denoise_tv_chambolle(image.cpu().numpy(), sigma, channel_axis=0)).to(image)
+    return torch.from_numpy(restoration.denoise_tv_chambolle(image.cpu().numpy(), sigma, channel_axis=0)).to(
+        image
+    )

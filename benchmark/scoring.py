@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
-from scipy.stats import rankdata
 from skimage.metrics import mean_squared_error, peak_signal_noise_ratio, structural_similarity
 
 from benchmark.data import roles
@@ -100,8 +99,8 @@ class Judge:
 
 def auc(members: np.ndarray, others: np.ndarray) -> float:
     """The chance that a member outscores a non-member; a tie counts half."""
-    ranks = rankdata(np.concatenate([members, others]))[: len(members)]
-    return float((ranks.mean() - (len(members) + 1) / 2) / len(others))
+    below, up_to = (np.searchsorted(np.sort(others), members, side) for side in ("left", "right"))
+    return float((below + up_to).mean() / (2 * len(others)))
 
 
 def true_positives(members: np.ndarray, others: np.ndarray, false_rate: float = 0.01) -> float:

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from benchmark.cli.arguments import parser
+from benchmark.startup import light_imports
 
 
 def _fail(message: str, status: int) -> int:
@@ -25,8 +26,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser().print_help()
         return 0
     try:
-        from benchmark.cli import handlers
-        from defenses.errors import InputError
+        with light_imports():
+            from benchmark.cli import handlers
+            from defenses.errors import InputError
 
         try:
             return handlers.COMMANDS[arguments.command](arguments)

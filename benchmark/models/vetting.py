@@ -68,6 +68,7 @@ def _random_layer(module: nn.Module, images: Tensor, name: str) -> str:
     return f"layer {path!r}" if path else "the forward method"
 
 
+@torch.enable_grad()
 def try_out(module: nn.Module, shape: tuple[int, ...], classes: int, batch: int, name: str) -> int:
     """The number of logits, once the module is known to give at least `classes`, and to repeat itself."""
     images = torch.rand(min(batch, 2), *shape, generator=torch.Generator().manual_seed(0))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import stats
+from scipy import special  # scipy.stats takes a second to import
 
 
 def mean_interval(values: ArrayLike, lowest: float, highest: float) -> tuple[float, float]:
@@ -13,12 +13,12 @@ def mean_interval(values: ArrayLike, lowest: float, highest: float) -> tuple[flo
     x = x[~np.isnan(x)]
     if len(x) < 2:
         return math.nan, math.nan
-    margin = stats.t.ppf(0.975, len(x) - 1) * x.std(ddof=1) / math.sqrt(len(x))
+    margin = special.stdtrit(len(x) - 1, 0.975) * x.std(ddof=1) / math.sqrt(len(x))
     return float(max(lowest, x.mean() - margin)), float(min(highest, x.mean() + margin))
 
 
 def rate_interval(hits: float, count: int, tail: float = 0.025) -> tuple[float, float]:
     """Clopper and Pearson's interval. Each end is wrong with probability at most `tail`."""
-    low = stats.beta.ppf(tail, hits, count - hits + 1) if hits > 0 else 0.0
-    high = stats.beta.isf(tail, hits + 1, count - hits) if hits < count else 1.0
+    low = special.betaincinv(hits, count - hits + 1, tail) if hits > 0 else 0.0
+    high = special.betainccinv(hits + 1, count - hits, tail) if hits < count else 1.0
     return float(low), float(high)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 LEAKS, NO_LEARNING, NO_LEAK, NO_VERDICT, NO_CONTROL = STRONGEST_FIRST = (
     "leaks",
@@ -37,7 +37,7 @@ def failure(trials: pd.DataFrame) -> str:
 
 
 def _beats_chance(hits: int, count: int, chance: float) -> bool:
-    return bool(stats.binom.sf(hits - 1, count, chance) < _SIGNIFICANCE)
+    return bool(special.bdtrc(hits - 1, count, chance) < _SIGNIFICANCE)
 
 
 def _diagnose(done: pd.DataFrame, images: int) -> str:
@@ -82,7 +82,7 @@ def of_membership(trials: pd.DataFrame) -> Evidence:
     spread = math.sqrt(
         (2 * images + 1) / (12 * images**2) / len(done)
     )  # of the mean AUC if scores tell nothing
-    leaks = stats.norm.sf(done["auc"].mean(), 0.5, spread) < _SIGNIFICANCE
+    leaks = special.ndtr((0.5 - done["auc"].mean()) / spread) < _SIGNIFICANCE
     return Evidence(bool(leaks), failure(trials), "its AUC is not clearly above 0.5. Add trials or rounds")
 
 

@@ -13,6 +13,7 @@ from pathlib import Path
 import cloudpickle
 import loky
 
+from benchmark import startup
 from benchmark.running.guard import CRASHED, Failure
 from benchmark.running.jobs import Bundle, Finished, Job, execute
 
@@ -46,6 +47,7 @@ class _Worker:
         self.pool = loky.ProcessPoolExecutor(
             1, initializer=importlib.import_module, initargs=("gossipleak",), env=_ONE_THREAD
         )
+        self.pool.submit(startup.load_worker)
         self.pool.submit(_prepare, os.getpid(), bundle)
 
 

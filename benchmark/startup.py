@@ -1,0 +1,21 @@
+"""Starting a process of our own quickly."""
+
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def light_imports() -> Iterator[None]:
+    """Importing torch makes a million objects that live for good. Not scanning them saves a third of the time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def load_worker() -> None:
+    with light_imports():
+        import benchmark.running.jobs  # noqa: F401

@@ -1,0 +1,15 @@
+"""Usage: python -m scripts.bench [dlg] [rounds] [growth] [commands]"""
+
+import sys
+
+from benchmark.running.jobs import one_thread
+from scripts.bench import dlg, processes, rounds
+
+PARTS = {"dlg": dlg.lines, "rounds": rounds.lines, "growth": processes.growth, "commands": processes.commands}
+
+if set(sys.argv[1:]) - PARTS.keys():
+    raise SystemExit(__doc__)
+with one_thread():
+    for name in sys.argv[1:] or PARTS:
+        for line in PARTS[name]():
+            print(line, flush=True)
