@@ -1,0 +1,51 @@
+from pathlib import Path
+
+import pytest
+import torch
+
+import gossipleak
+from attacks import labels
+from attacks.estimators.difference import difference
+from attacks.estimators.track import track
+from benchmark.simulation.simulator import Simulation
+from defenses.base import DEFENSES
+
+
+@pytest.fixture
+def recorded(world):
+    def recorded(defense, rounds, **settings):
+        """The eavesdropper's view, the victim's data, and its true state in each round."""
+        settings = {"model": "mlp", "training.rounds": rounds} | settings
+        truth = gossipleak.simulate(settings | {"defenses": [defense]}, Path("t"))
+        simulation = Simulation(world(settings), DEFENSES.build(defense, {}), [0])
+        states = [simulation.gossip.state[0, 0].clone() for _ in simulation.rounds(rounds)]
+        return gossipleak.view("t", auxiliary="mnist-sample"), truth, states
+
+    return recorded
+
+
+@pytest.mark.parametrize(("defense", "k"), [("dpsgd", 0), ("dpsgd", 3), ("unquantized", 2)])
+def test_the_gradient_worked_out_from_exact_messages_is_the_true_one(recorded, defense, k):
+    view, truth, states = recorded(defense, 5, **{"victim.images": 3})
+    module = view.model.load(states[k])
+    torch.nn.functional.cross_entropy(module(truth.images), truth.labels).backward()
+    expected = torch.cat([weight.grad.flatten() for weight in module.parameters()])
+    assert torch.allclose(difference(view, k).gradient, expected, atol=1e-6)
+
+
+def test_tracking_averages_the_quantizers_noise_away(recorded):
+    view, _, states = recorded("ternary", 200)
+    one_message = list(view.stream([0]))[-1].messages[0]
+    assert (track(view).state - states[-1]).norm() < (one_message - states[-1]).norm() / 8
+
+
+def test_tracking_follows_incremental_messages(recorded):
+    view, _, states = recorded("choco-sign", 60)
+    assert (track(view).state - states[-1]).norm() < (states[0] - states[-1]).norm() / 5
+
+
+@pytest.mark.parametrize("images", [1, 4, 16])
+def test_labels_are_read_from_the_gradient_with_their_repeats(recorded, images):
+    view, truth, _ = recorded("dpsgd", 2, **{"victim.images": images})
+    assert view.labels is None
+    assert labels.infer(view, difference(view)).tolist() == sorted(truth.labels.tolist())

@@ -1,0 +1,168 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import safetensors.torch
+import torch
+from PIL import Image
+from torch import nn
+
+import gossipleak
+from benchmark.models.builtin import mlp
+from defenses.errors import InputError
+
+MODEL = """
+import torch
+from torch import nn
+
+class Net(nn.Module):
+    def __init__(self, shape, classes):
+        super().__init__()
+        self.body = nn.Sequential(nn.Conv2d(shape[0], 8, 3, padding=1), {layers})
+        self.head, self.unused = nn.Linear(8 * shape[1] * shape[2], classes), nn.Linear(3, 3)
+        {extra}
+
+    def forward(self, x):
+        return self.head({features}.flatten(1))
+"""
+
+
+def model(layers="nn.Tanh()", extra="pass", features="self.body(x)"):
+    Path("net.py").write_text(MODEL.format(layers=layers, extra=extra, features=features))
+    return {
+        "model": "net.py:Net",
+        "data.resize": 10,
+        "training.rounds": 2,
+        "trials": 2,
+        "defenses": ["dpsgd"],
+        "attacks": ["dlg"],
+    }
+
+
+@pytest.fixture
+def photographs(root):
+    subprocess.run([sys.executable, root / "examples/photos/make_photos.py", "photos"], check=True)
+
+
+def test_colour_photographs_and_an_own_cnn_go_from_one_suite_file_to_a_report(cli, root, photographs):
+    for name in ("suite.toml", "model.py"):
+        Path(name).write_bytes((root / "examples/photos" / name).read_bytes())
+    assert cli("run", "suite.toml", "--out", "out", "--jobs", 1, "--small").returncode == 0
+    row = gossipleak.load("out").summary.iloc[0]
+    assert (row["defense"], row["verdict"]) == ("dpsgd", "leaks")
+    assert row["ssim"] > 0.9
+    assert row["chance"] == pytest.approx(1 / row["candidates"]) and row["candidates"] < 100
+    assert "under 100 candidates" in Path("out/summary.md").read_text()
+
+
+@pytest.mark.parametrize(("rule", "images"), [("frozen", 1), ("batch", 2)])
+def test_resnet18_with_batchnorm_runs_on_colour_images(run, rule, images):
+    np.savez("colour.npz", images=np.random.default_rng(0).random((30, 32, 32, 3)), labels=np.arange(30) % 3)
+    suite = {
+        "model": "resnet18",
+        "data.source": "colour.npz",
+        "batchnorm": rule,
+        "victim.images": images,
+        "network.agents": 2,
+        "trials": 1,
+        "training": {"rounds": 2, "batch_size": 2},
+    }
+    results = run(
+        suite | {"defenses": ["dpsgd"], "attacks": [{"name": "inverting-gradients", "iterations": 2}]}
+    )
+    assert not results.failed
+    assert np.load(results.folder / results.trials["images"][0])["guess"].shape == (images, 3, 32, 32)
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"layers": "nn.BatchNorm2d(8), nn.Tanh(), nn.Dropout(0.5)"},
+        {"layers": "nn.ReLU(inplace=True)"},
+        {"extra": "self.body[0].bias.requires_grad_(False)"},
+        {"features": "(self.body(x) if x.sum().item() > -1 else x)"},
+    ],
+    ids=["batchnorm and dropout", "in place", "frozen", "beyond vmap"],
+)
+def test_awkward_models_give_their_images_back(run, parts):
+    assert run(model(**parts)).summary["ssim"].item() > 0.9
+
+
+@pytest.mark.parametrize(
+    ("parts", "message"),
+    [
+        ({"layers": "nn.Conv2d(5, 8, 1)"}, r"layer 'body\.1' \(Conv2d\)"),
+        ({"features": "nn.functional.dropout(self.body(x))"}, "random in eval mode"),
+        ({"layers": "nn.Sigmoid(), nn.ReLU(inplace=True)"}, "inplace=True"),
+        ({"extra": "raise ValueError('oops')"}, "oops"),
+    ],
+)
+def test_a_model_that_cannot_work_names_the_cause(run, parts, message):
+    with pytest.raises(InputError, match=message):
+        run(model(**parts))
+
+
+@pytest.mark.parametrize("save", [safetensors.torch.save_file, torch.save])
+def test_saved_weights_are_the_start(world, save):
+    module = mlp((1, 28, 28), 10)
+    save(module.state_dict(), "weights")
+    start = world({"model": "mlp", "weights": "weights"}).blueprint.start(0)
+    assert torch.equal(start, nn.utils.parameters_to_vector(module.parameters()))
+    with pytest.raises(InputError, match="do not fit"):
+        world({"model": "linear", "weights": "weights"})
+
+
+def test_a_pickle_is_never_run(world):
+    class Trap:
+        def __reduce__(self):
+            return Path.touch, (Path("ran"),)
+
+    torch.save({"weight": Trap()}, "weights.pt")
+    with pytest.raises(InputError, match="not safe"):
+        world({"weights": "weights.pt"})
+    assert not Path("ran").exists()
+
+
+def test_images_come_back_from_processes_that_gossip_without_our_simulator(cli, root):
+    example = root / "examples/own_training_loop.py"
+    subprocess.run([sys.executable, example, "demo"], check=True)
+    assert "--model" in cli("attack", "demo/run.transcript").stderr
+    for agent in range(3):
+        assert (
+            cli(
+                "attack",
+                "demo/run.transcript",
+                "--model",
+                f"{example}:build",
+                "--victim",
+                agent,
+                "--out",
+                agent,
+            ).returncode
+            == 0
+        )
+        truth = np.asarray(Image.open(f"demo/agent{agent}.png"))[None, None] / 255
+        assert gossipleak.score(truth, np.load(f"{agent}/guess.npz")["guess"])["ssim"] > 0.9
+
+
+def test_the_recorder_packs_ternary_messages_and_refuses_mistakes():
+    module, message = nn.Sequential(nn.Flatten(), nn.Linear(64, 10)), 2.0 * torch.randint(-1, 2, (650,))
+    with gossipleak.Recorder("t", module, shape=(1, 8, 8), graph=[[0, 1]], defense="ternary") as recorder:
+        for k in range(100):
+            recorder.record(k, 1, message)
+        for arguments, reason in [
+            ((5, 0, message), "order"),
+            ((99, 1, message), "order"),
+            ((99, 2, message), "sender"),
+            ((99, 0, message[1:]), "649 values"),
+        ]:
+            with pytest.raises(InputError, match=reason):
+                recorder.record(*arguments)
+    assert Path("t").stat().st_size < 100 * 650 / 3
+    assert all(
+        torch.equal(heard.messages[1], message) for heard in gossipleak.view("t", model=module).stream()
+    )
+    with pytest.raises(InputError, match="does not fit"):
+        gossipleak.view("t", model=nn.Sequential(nn.Flatten(), nn.Linear(64, 11)))

@@ -1,0 +1,124 @@
+import numpy as np
+import pytest
+import torch
+
+from benchmark import topology
+from benchmark.data import roles
+from benchmark.simulation.batches import Sampler
+from benchmark.simulation.simulator import Simulation
+from benchmark.suite.schema import Network
+from defenses import Draws
+from defenses.base import DEFENSES
+
+
+def final(world, name, trials, rounds=5):
+    simulation = Simulation(world, DEFENSES.build(name, {}), trials)
+    for _ in simulation.rounds(rounds):
+        pass
+    return simulation.gossip.state
+
+
+@pytest.mark.parametrize("name", ["dpsgd", "ternary", "gaussian"])
+def test_a_trial_does_not_depend_on_its_batch(world, name):
+    scene = world({"model": "mlp"})
+    assert torch.allclose(final(scene, name, [4, 2, 7])[:, 1], final(scene, name, [2])[:, 0], atol=1e-5)
+
+
+def test_the_simulator_matches_a_loop_over_ordinary_modules(world):
+    scene = world({"model": "lenet", "data.resize": 8, "training.batch_size": 4096, "victim.images": 3})
+    simulation = Simulation(scene, DEFENSES.build("dpsgd", {}), [0])
+    x = [simulation.start[0].clone() for _ in range(5)]
+    for _ in range(2):
+        steps = []
+        for state, shard in zip(x, simulation.deals[0].shards):
+            module, batch = simulation.model.load(state), scene.data.train.examples(shard)
+            torch.nn.functional.cross_entropy(module(batch.images), batch.labels).backward()
+            steps.append(torch.cat([weight.grad.flatten() for weight in module.parameters()]))
+        x = [(x[i - 1] + x[i] + x[(i + 1) % 5]) / 3 - 0.1 * steps[i] for i in range(5)]
+    assert torch.allclose(final(scene, "dpsgd", [0], 2)[:, 0], torch.stack(x), atol=1e-4)
+
+
+@pytest.mark.parametrize("name", topology.TOPOLOGIES)
+def test_metropolis_weights_are_symmetric_and_mix(name):
+    w = topology.build(Network(topology=name, agents=9), 0).weights.toarray()
+    mixing = w + np.diag(1 - w.sum(1))
+    assert np.array_equal(w, w.T)
+    assert mixing.min() >= 0
+    assert np.abs(np.linalg.matrix_power(mixing, 500) - 1 / 9).max() < 1e-6
+
+
+@pytest.mark.parametrize("split", ["even", "dirichlet", "by-label"])
+def test_no_image_has_two_roles(world, split):
+    scene, tuning = world({"training.split": split, "victim.images": 50}), world({"victim.pool": "tuning"})
+    deal = roles.Roles(scene.data, scene.setup).deal(3)
+    parts = [
+        *deal.shards,
+        deal.outsiders,
+        roles.auxiliary(scene.data),
+        roles.Roles(tuning.data, tuning.setup).pool,
+    ]
+    assert sorted(np.concatenate(parts)) == list(range(len(scene.data.train)))
+
+
+def test_splits_are_as_uneven_as_their_names(world):
+    def commonest(split):
+        scene = world({"training.split": split, "victim.images": "all", "training.alpha": 0.2})
+        shards = roles.Roles(scene.data, scene.setup).deal(0).shards
+        return np.mean([np.bincount(scene.data.train.labels[shard]).max() / len(shard) for shard in shards])
+
+    assert commonest("even") < 0.13 < 0.25 < commonest("dirichlet")
+    assert commonest("by-label") == 0.5
+
+
+def test_poisson_batches_have_a_binomial_size():
+    sampler, draws = Sampler([np.arange(400)], 40, True, 100), Draws.seeded(1, 0)
+    sizes = np.array([(sampler.draw(draws.fork(k))[0].share > 0).sum() for k in range(2000)])
+    assert sizes.mean() == pytest.approx(40, abs=0.5)
+    assert sizes.var() == pytest.approx(36, rel=0.12)
+
+
+def test_a_run_that_diverges_is_reported_and_the_suite_goes_on(run):
+    results = run(
+        {
+            "model": "mlp",
+            "defenses": [{"name": "dpsgd", "eta": [0.1, 1e30]}],
+            "attacks": ["membership", "analytic"],
+        }
+    )
+    assert results.summary["verdict"][0] == "leaks"
+    assert results.tables["runs"]["status"][1].startswith("diverged in round")
+    assert results.tables["membership"]["verdict"][1] == "does not learn"
+    assert results.failed
+
+
+def test_saturation_is_counted_and_strict_mode_stops(run):
+    runs = run(
+        {
+            "model": "lenet",
+            "training.rounds": 2,
+            "attacks": [],
+            "defenses": [{"name": "ternary", "r": 0.25, "strict": [False, True]}],
+        }
+    ).tables["runs"]
+    assert runs["saturation"][0] == pytest.approx(0.5, abs=0.02)  # weights are uniform in ±0.5
+    assert runs["status"].tolist() == ["ok", "saturated in round 0"]
+
+
+def test_a_thousand_agents_run(run):
+    suite = {
+        "network.agents": 1000,
+        "trials": 1,
+        "training.rounds": 2,
+        "data.resize": 8,
+        "defenses": ["dpsgd"],
+    }
+    assert run(suite).summary["ssim"].item() > 0.99
+
+
+def test_each_defense_reports_its_true_wire_size(run):
+    names = ["dpsgd", "ternary", "multilevel", "choco-sign", "choco-topk", "pruning", "gaussian", "alone"]
+    table = run({"attacks": [], "defenses": names}).summary.set_index("defense")
+    assert table["bits_per_value"].tolist() == pytest.approx([32, 1.6, 4, 1, 0.41, 32, 32, 0], abs=0.02)
+    assert table["epsilon"].notna().tolist() == [name == "gaussian" for name in names]
+    assert table["delta_round"].dropna().to_dict() == {"ternary": 0.5, "multilevel": 1}
+    assert "empty" in table.loc["ternary", "guarantee"]

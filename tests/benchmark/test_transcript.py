@@ -1,0 +1,139 @@
+import json
+import subprocess
+import tracemalloc
+import zlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import gossipleak
+from benchmark.simulation.simulator import Simulation
+from benchmark.transcript import layout
+from benchmark.transcript.reader import Transcript
+from defenses.base import DEFENSES
+from defenses.errors import InputError
+
+SMALL = {"model": "linear", "data.resize": 7, "training.rounds": 4}
+
+
+def record(**settings):
+    gossipleak.simulate(SMALL | settings, "t")
+    return Path("t")
+
+
+@pytest.mark.parametrize("name", ["dpsgd", "ternary", "multilevel", "choco-topk", "choco-sign"])
+def test_every_message_reads_back_as_it_was_sent(world, name):
+    sent = [
+        message.values() for _, message in Simulation(world(SMALL), DEFENSES.build(name, {}), [0]).rounds(4)
+    ]
+    heard = [
+        torch.stack([messages[agent] for agent in range(5)])
+        for messages in Transcript(record(defenses=[name])).read()
+    ]
+    assert torch.equal(torch.stack(heard), torch.stack(sent))
+
+
+def test_a_ternary_value_takes_under_1_65_bits_on_disk():
+    sizes = [
+        record(**{"model": "lenet", "data.resize": 28, "defenses": ["ternary"], "training.rounds": n})
+        .stat()
+        .st_size
+        for n in (2, 6)
+    ]
+    assert 8 * (sizes[1] - sizes[0]) / (4 * 5 * 13_426) <= 1.65
+
+
+def test_a_transcript_holds_only_public_facts():
+    transcript = Transcript(record(seed=987654321, **{"network.start": "private"}))
+    assert set(transcript.header.model_dump()) == {
+        "model",
+        "shape",
+        "classes",
+        "size",
+        "batchnorm",
+        "defense",
+        "options",
+        "agents",
+        "links",
+        "batch_size",
+        "victim",
+        "images",
+    }
+    assert (transcript.public.start, transcript.public.fixed) == (None, {})
+    assert b"987654321" not in transcript.path.read_bytes()
+
+
+def test_a_new_process_gets_the_same_images_from_the_file_alone(run, command):
+    results = run(
+        {
+            "model": "lenet",
+            "trials": 1,
+            "transcripts": 1,
+            "training.rounds": 2,
+            "defenses": ["dpsgd"],
+            "attacks": ["dlg"],
+        }
+    )
+    next(Path("out/transcripts").iterdir()).rename("alone.transcript")
+    subprocess.run([*command, "attack", "alone.transcript", "--attack", "dlg", "--out", "again"], check=True)
+    assert np.array_equal(
+        np.load("again/guess.npz")["guess"], np.load(results.folder / results.trials["images"][0])["guess"]
+    )
+
+
+@given(st.data())
+def test_a_damaged_transcript_is_refused_or_reads_the_same(root, data):
+    whole = (root / "tests/fixtures/v1.transcript").read_bytes()
+    place = data.draw(
+        st.integers(0, len(whole) - 1) | st.integers(0, 40) | st.integers(len(whole) - 30, len(whole) - 1)
+    )
+    flipped = whole[:place] + bytes([whole[place] ^ data.draw(st.integers(1, 255))]) + whole[place + 1 :]
+    Path("t").write_bytes(data.draw(st.sampled_from([whole[:place], flipped])))
+    try:
+        rounds = Transcript(Path("t")).verify()
+    except InputError as error:
+        assert str(error).startswith("t ")
+    else:  # only a higher count of rounds in the footer can pass, and it adds no message
+        assert (rounds, place >= len(whole) - layout.FOOTER.size) == (3, True)
+
+
+@pytest.mark.parametrize(
+    "claim",
+    [
+        {"size": 10**12},
+        {"size": 10**8},
+        {"agents": 10**9},
+        {"shape": [3, 10**5, 10**5]},
+        {"images": 10**8},
+        {"model": "mlp", "shape": [3, 1024, 1024]},
+        {"classes": 10**6},
+        {"model": "evil.py:run"},
+        {"links": [[0, 1e18, 1.0]]},
+    ],
+)
+def test_an_absurd_header_is_refused_with_little_memory(claim):
+    whole = record(**{"network.start": "private"}).read_bytes()
+    _, _, text_size, blob_size, _ = layout.PREAMBLE.unpack_from(whole)
+    text, rest = (
+        whole[layout.PREAMBLE.size :][:text_size],
+        whole[layout.PREAMBLE.size + text_size : -layout.FOOTER.size],
+    )
+    text = json.dumps(json.loads(text) | claim).encode()
+    body = (
+        layout.PREAMBLE.pack(layout.MAGIC, 1, len(text), blob_size, zlib.crc32(text + rest[:blob_size]))
+        + text
+        + rest
+    )
+    Path("t").write_bytes(body + layout.FOOTER.pack(4, len(body) + layout.FOOTER.size, layout.END))
+    Path("evil.py").write_text("open('ran', 'w')")
+    tracemalloc.start()
+    with pytest.raises(InputError):
+        gossipleak.view("t")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5e6
+    assert not Path("ran").exists()

@@ -1,0 +1,104 @@
+import dataclasses
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+import gossipleak
+from attacks.base import ATTACKS
+from benchmark.cli.main import main
+from benchmark.report import publish
+from benchmark.suite import plan, reader
+from defenses.base import DEFENSES
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _isolated(request, tmp_path, monkeypatch):
+    """Each test has its own folder and registries. Figures are slow, so only tests marked `figures` draw them."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("GOSSIPLEAK_DATA", str(tmp_path / "cache"))
+    monkeypatch.setattr("benchmark.usercode._running", {})
+    for registry in (ATTACKS, DEFENSES):
+        monkeypatch.setattr(registry, "classes", dict(registry.classes))
+    if not request.node.get_closest_marker("figures"):
+        for kind, make in publish._REPORTERS.items():
+            monkeypatch.setitem(
+                publish._REPORTERS,
+                kind,
+                lambda stored, make=make: dataclasses.replace(make(stored), pictures=tuple),
+            )
+
+
+@pytest.fixture(scope="session")
+def root():
+    return Path(__file__).parents[1]
+
+
+@pytest.fixture
+def tiny():
+    """A suite that runs in a fraction of a second, to be changed with `|`."""
+    return {
+        "model": "linear",
+        "trials": 3,
+        "training.rounds": 30,
+        "training.test_images": 200,
+        "defenses": ["dpsgd", {"name": "ternary", "r": 2}],
+        "attacks": ["analytic"],
+    }
+
+
+@pytest.fixture
+def run(tiny):
+    def run(changes=(), out="out", **options):
+        return gossipleak.run(tiny | dict(changes), out=out, **{"jobs": 1} | options)
+
+    return run
+
+
+@pytest.fixture
+def suite_file(tiny):
+    import tomli_w
+
+    def write(changes=(), name="suite.toml"):
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(name).write_text(tomli_w.dumps(tiny | dict(changes)), encoding="utf-8")
+        return name
+
+    return write
+
+
+@pytest.fixture
+def cli(capsys):
+    def cli(*words):
+        try:
+            status = main([str(word) for word in words])
+        except SystemExit as stop:
+            status = stop.code
+        printed = capsys.readouterr()
+        return subprocess.CompletedProcess(words, status, printed.out, printed.err)
+
+    return cli
+
+
+@pytest.fixture(scope="session")
+def command():
+    return [sys.executable, "-m", "gossipleak"]
+
+
+@pytest.fixture(scope="session")
+def world():
+    return lambda settings: plan.build(reader.load({"attacks": []}, settings), []).cells[0].world
