@@ -61,7 +61,7 @@ class Inversion(Attack):
     def reconstruct(self, view: View) -> Tensor | Guess:
         return self.reconstruct_many([view])[0]
 
-    def reconstruct_many(self, views: Sequence[View]) -> Sequence[Tensor | Guess]:
+    def reconstruct_many(self, views: Sequence[View]) -> Sequence[Guess]:
         estimates = [self.estimate(view) for view in views]
         norms = [float(estimate.gradient.norm()) for estimate in estimates]
         return [

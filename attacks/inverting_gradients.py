@@ -23,13 +23,13 @@ class InvertingGradients(Inversion):
 
     name = "inverting-gradients"
 
-    iterations: int = Field(400, ge=1)
+    iterations: int = Field(300, ge=1)
     """Steps in one attempt."""
     restarts: int = Field(0, ge=0)
     """Further attempts; the lowest loss wins."""
     step_size: float = Field(0.1, gt=0)
     """Adam's first step, in pixel values."""
-    tv: float = Field(0.01, ge=0)
+    tv: float = Field(0.003, ge=0)
     """Weight of the mean total variation."""
 
     def invert_many(self, views: Sequence[View], estimates: Sequence[Estimate]) -> list[Guess]:

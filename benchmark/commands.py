@@ -27,7 +27,7 @@ from defenses.errors import InputError
 from defenses.options import summary
 
 PathLike = str | Path
-AUDITED = {"name": "ternary", "r": [2, 5, 10, 20, 50]}
+AUDITED: dict[str, Any] = {"name": "ternary", "r": [2, 5, 10, 20, 50]}
 
 
 def _folder(out: PathLike | None, name: str) -> Path:

@@ -111,7 +111,7 @@ class _Sample:
 
 
 def cells(suite: Suite) -> list[ConvexCell]:
-    found = {}
+    found: dict[str, ConvexCell] = {}
     for part in suite.parts:
         if strange := [key for key in part if not key.startswith(_KEYS) or key == "network.start"]:
             raise InputError(f"A convex suite has no images, so it has no use for {strange[0]}. Remove it.")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -134,7 +135,7 @@ def _from_edge_rows(rows: list[sheet.Row]) -> Graph:
     named = [not sheet.is_number(cell) for row in rows for cell in row.cells[:2]]
     if not rows or len(rows[0].cells) > 3:
         raise InputError("It is neither a square matrix nor rows of source, target and an optional weight.")
-    ends = [row.cells[:2] if all(named) else row.numbers(slice(2)).tolist() for row in rows]
+    ends: list[list[Any]] = [row.cells[:2] if all(named) else row.numbers(slice(2)).tolist() for row in rows]
     if not all(named) and any(end % 1 for pair in ends for end in pair):
         raise InputError("It is not a square matrix, and as an edge list its agents are not whole numbers.")
     ends = [[end.casefold() if isinstance(end, str) else end for end in pair] for pair in ends]

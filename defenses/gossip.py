@@ -30,29 +30,33 @@ class Gossip:
             self.copies += message.values()
         return message
 
-    def advance(self, k: int, message: Message | None, gradient: Tensor) -> None:
-        """x_i <- x_i + coupling(k) sum_j w_ij (p_j - p_i) - step(k) g_i. Overwrites `gradient`."""
+    def advance(self, k: int, message: Message | None, gradient: Tensor) -> Tensor:
+        """x_i <- x_i + coupling(k) sum_j w_ij (p_j - p_i) - step(k) g_i
+
+        Overwrites `gradient`, and returns (runs,) whether each run's states are still finite.
+        """
         gradient = gradient.contiguous().view_as(self.state)
-        step = self.defense.step(k)
-        if message is None:
-            gradient.mul_(-step).add_(self.state)
+        readings = message if self.copies is None or message is None else Message(self.copies)
+        factors = self.defense.coupling(k), self.defense.step(k)
+        if readings is not None and kernels.usable(self.state):
+            finite = self._mix_fused(readings, *factors, gradient)
         else:
-            readings = message if self.copies is None else Message(self.copies)
-            mix = self._mix_fused if kernels.usable(self.state) else self._mix_plain
-            mix(readings, self.defense.coupling(k), step, gradient)
+            finite = self._mix_plain(readings, *factors, gradient)
         self.state, self.spare = gradient, self.state
+        return finite
 
-    def _mix_plain(self, readings: Message, coupling: float, step: float, gradient: Tensor) -> None:
-        p = readings.values().view_as(self.state)
+    def _mix_plain(self, readings: Message | None, coupling: float, step: float, gradient: Tensor) -> Tensor:
         gradient.mul_(-step)
-        for i in range(self.graph.agents):
-            for j, w in self.graph.neighbours(i).items():
-                gradient[i] += coupling * w * (p[j] - p[i])
-        gradient += self.state
+        if readings is not None:
+            p = readings.values().view_as(self.state)
+            for i in range(self.graph.agents):
+                for j, w in self.graph.neighbours(i).items():
+                    gradient[i] += coupling * w * (p[j] - p[i])
+        return gradient.add_(self.state).sum(2).isfinite().all(0)
 
-    def _mix_fused(self, readings: Message, coupling: float, step: float, gradient: Tensor) -> None:
+    def _mix_fused(self, readings: Message, coupling: float, step: float, gradient: Tensor) -> Tensor:
         w = self.graph.weights
-        kernels.advance(
+        finite = kernels.advance(
             self.state.numpy(),
             readings.symbols.contiguous().view(self.state.shape).numpy(),
             readings.scales().view(self.state.shape[:2]).numpy(),
@@ -62,3 +66,4 @@ class Gossip:
             w.indices,
             (coupling * w.data).astype(np.float32),
         )
+        return torch.from_numpy(finite)

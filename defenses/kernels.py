@@ -100,9 +100,10 @@ def advance(
     starts: np.ndarray,
     neighbours: np.ndarray,
     pulls: np.ndarray,
-) -> None:
-    """Overwrite `gradient` with the next state, in blocks that stay in the cache."""
+) -> np.ndarray:
+    """Overwrite `gradient` with the next state, in blocks that stay in the cache. True for each finite run."""
     agents, runs, size = state.shape
+    finite = np.ones(runs, np.bool_)
     for run in range(runs):
         for first in range(0, size, 4096):
             last = min(first + 4096, size)
@@ -116,5 +117,9 @@ def advance(
                     other, other_scale = symbols[j, run, first:last], scale[j, run]
                     for d in range(out.size):
                         out[d] += pull * (other_scale * np.float32(other[d]) - own_scale * np.float32(own[d]))
+                lost = np.int32(0)
                 for d in range(out.size):
                     out[d] += x[d]
+                    lost = np.int32(lost + np.int32(not abs(out[d]) < np.float32(np.inf)))
+                finite[run] &= lost == 0
+    return finite

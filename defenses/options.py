@@ -53,7 +53,7 @@ class Options(BaseModel):
             reason = first["msg"].removeprefix("Value error, ").replace("Input should", "it should")
             if not first["loc"]:
                 raise InputError(f"In {where}: {reason}") from None
-            key = first["loc"][0]
+            key = str(first["loc"][0])
             if first["type"] == "missing":
                 raise InputError(f"In {where}: {key} has no default. Give it a value.") from None
             raise InputError(f"In {where}: {key} = {first['input']!r} is not valid: {reason}.") from None

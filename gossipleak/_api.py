@@ -42,7 +42,7 @@ class Results:
         self.summary, self.trials = self.tables["summary"], self.tables["trials"]
         self.folder = presentation.folder
         self.failed = presentation.report.failed
-        """How many trials and accuracy runs failed; for an audit, how many bounds were violated."""
+        """How many trials failed or accuracy runs crashed; for an audit, how many bounds were violated."""
 
     def __repr__(self) -> str:
         return f"<Results in {self.folder}: {', '.join(self.tables)}>"

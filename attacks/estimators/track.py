@@ -19,8 +19,8 @@ from attacks.estimators.readings import Reading, readings, sends_exactly, steps_
 from attacks.view import Unsupported, View
 from defenses import Defense
 
-_WINDOW_ENDS = (0.06, 0.2, 0.45, 1.0)  # short at first, while the victim still moves fast
-_VARIANCE_FLOOR = 0.02  # as a weight: how far the victim's state may be from z, where the variance is taken
+_WINDOW_ENDS = (0.06, 0.15, 0.27, 0.45, 0.7, 1.0)  # short at first, while the victim still moves fast
+_LEEWAY = 0.02  # at most: how far a weight of the victim may be from z, where the variance is taken
 _VARIANCE_EVERY = 8  # rounds; z drifts slowly
 
 
@@ -33,7 +33,7 @@ class Track:
     weights: Tensor  # z if cumulative; else the victim's state as the window began
     steps: list[float]  # the step sizes that each displacement sums
     cumulative: bool  # whether each displacement counts from round 0, or from the window before
-    state: Tensor  # (D,) the victim's model at the end
+    state: Tensor  # (D,) the victim's model at the end; if messages are noisy, its mean over the last window
 
     def pooled(self) -> tuple[Tensor, Tensor]:
         """(D,) each: one displacement from all windows, and its precision."""
@@ -58,7 +58,9 @@ def useful_rounds(defense: Defense, images: int, rounds: int) -> int:
 
 
 def _variance(defense: Defense, z: Tensor) -> Tensor:
-    near = [defense.message_variance(z.abs() + shift) for shift in (0, _VARIANCE_FLOOR, 2 * _VARIANCE_FLOOR)]
+    size = z.abs()
+    leeway = min(_LEEWAY, float(size.mean()) / 2)
+    near = [defense.message_variance(size + shift) for shift in (0, leeway, 2 * leeway)]
     if near[0] is None:
         return torch.ones_like(z)
     variance = torch.stack([value for value in near if value is not None]).mean(0)
@@ -105,7 +107,7 @@ def _noisy(view: View, stream: "islice[Reading]", ends: list[int]) -> Track | No
         torch.stack([window.path / window.rounds for window in windows]),
         [window.steps / window.rounds for window in windows],
         cumulative=True,
-        state=z - moved[-1],
+        state=windows[-1].path / windows[-1].rounds - moved[-1],
     )
 
 

@@ -176,7 +176,7 @@ class _Partial(torch.autograd.Function):
             tensor.detach().contiguous().view(models, 1 if role == "w" else images, -1).numpy()
             for role, tensor in zip(_OPERANDS[target] + target, (a, b, out))
         ]
-        _contract(*arrays, _plan(shape, target))
+        _contract(arrays[0], arrays[1], arrays[2], _plan(shape, target))
         return out
 
     @staticmethod

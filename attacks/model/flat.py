@@ -27,7 +27,6 @@ def label_error(labels: Tensor, share: Tensor | float | None = None) -> Error:
 class Dense:
     """Where a fully connected layer lies in the flat vector."""
 
-    name: str  # of its weight
     weight: slice
     bias: slice | None
     outputs: int
@@ -53,7 +52,7 @@ class Model:
         self.device = next(iter(trainable.values())).device
         example = torch.linspace(0, 1, 2 * math.prod(shape), device=self.device).view(2, *shape)
         with torch.no_grad():
-            self.classes, self.first, self.widest, self.last = self._probe(example)
+            self.classes, self.first, self.last = self._probe(example)
             self._stack = Stack.of(module, example)
             for tensor in trainable.values():
                 tensor.zero_()
@@ -101,19 +100,6 @@ class Model:
         gradient = self.pullback(weights, images, error)
         return torch.linalg.vecdot(gradient, other), torch.linalg.vecdot(gradient, gradient)
 
-    def features(self, weights: Tensor, images: Tensor, layer: Dense) -> Tensor:
-        """(models, images, inputs) what `layer` reads."""
-        if layer == self.first:
-            return images.flatten(2)
-        if self._stack and kernels.usable(weights):
-            return self._stack.input_of(self.split(weights), images, list(self.layout).index(layer.name))
-        seen: list[Tensor] = []
-        owner = self.module.get_submodule(layer.name.rpartition(".")[0])
-        with owner.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0])):
-            for one, batch in zip(weights, images):
-                self._call(one, batch)
-        return torch.stack(seen)
-
     def clipped(
         self, weights: Tensor, images: Tensor, labels: Tensor, share: Tensor, clip: float, out: Tensor
     ) -> None:
@@ -144,10 +130,12 @@ class Model:
             return False
         return True
 
-    def _probe(self, example: Tensor) -> tuple[int, Dense | None, Dense | None, Dense | None]:
-        """The number of classes, then the dense layers that read the pixels, weigh most and give the logits."""
+    def _probe(self, example: Tensor) -> tuple[int, Dense | None, Dense | None]:
+        """The number of classes, then the dense layers that read the pixels and give the logits."""
         calls: list[tuple[nn.Module, Tensor, Tensor]] = []
-        names = {layer: name for name, layer in self.module.named_modules() if isinstance(layer, nn.Linear)}
+        names: dict[nn.Module, str] = {
+            layer: name for name, layer in self.module.named_modules() if isinstance(layer, nn.Linear)
+        }
         hooks = [layer.register_forward_hook(lambda m, x, y: calls.append((m, x[0], y))) for layer in names]
         logits = self.module(example.clone())
         for hook in hooks:
@@ -155,7 +143,6 @@ class Model:
         ends = dict(zip(self.layout, torch.tensor(self._sizes).cumsum(0).tolist()))
         places = {name: slice(ends[name] - size, ends[name]) for name, size in zip(self.layout, self._sizes)}
         first = last = None
-        dense_layers = []
         for layer, x, y in calls:
             prefix = f"{names[layer]}." if names[layer] else ""
             if (
@@ -163,9 +150,7 @@ class Model:
                 and x.ndim == 2
                 and sum(call[0] is layer for call in calls) == 1
             ):
-                dense = Dense(name, places[name], places.get(f"{prefix}bias"), y.shape[-1])
-                dense_layers.append(dense)
+                dense = Dense(places[name], places.get(f"{prefix}bias"), y.shape[-1])
                 first = first or (dense if torch.equal(x, example.flatten(1)) else None)
                 last = dense if torch.equal(y, logits) else last
-        widest = max(dense_layers, key=lambda dense: dense.weight.stop - dense.weight.start, default=None)
-        return logits.shape[1], first, widest, last
+        return logits.shape[1], first, last

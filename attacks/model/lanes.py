@@ -1,5 +1,6 @@
 """A 16-wide float32 vector for numba loops. LLVM maps it to whatever SIMD the processor has."""
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -8,6 +9,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 WIDTH = 16
+_intrinsic: Callable[[Any], Any] = intrinsic  # numba's own hints count the context that callers never pass
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
 
 
@@ -30,12 +32,12 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(builder.gep(array.data, [arguments[1]]), _VECTOR.as_pointer())
 
 
-@intrinsic
+@_intrinsic
 def zeros(_: Any) -> Any:
     return _lanes(), lambda *_: ir.Constant(_VECTOR, None)
 
 
-@intrinsic
+@_intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     """array[index : index + WIDTH], unchecked."""
 
@@ -45,7 +47,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     return _lanes(array, types.uint64), emit
 
 
-@intrinsic
+@_intrinsic
 def add_to(_: Any, array: Any, index: Any, vector: Any) -> Any:
     """array[index : index + WIDTH] += vector, unchecked."""
 
@@ -57,7 +59,7 @@ def add_to(_: Any, array: Any, index: Any, vector: Any) -> Any:
     return types.none(array, types.uint64, _lanes), emit
 
 
-@intrinsic
+@_intrinsic
 def fma(_: Any, scalar: Any, vector: Any, total: Any) -> Any:
     """scalar * vector + total."""
 

@@ -7,6 +7,7 @@ without also paying for derivatives with respect to the weights.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -62,7 +63,10 @@ class Linear(Layer):
         bias = [delta.sum(1)][: self.tensors - 1]
         if out is None:
             return [delta.mT @ x, *bias]
-        if out[0][0].numel() > _LARGE:
+        if _suits_numpy(out[0], x, delta):
+            with np.errstate(all="ignore"):  # a run that diverges is reported, not warned about
+                np.matmul(delta.mT.numpy(), x.numpy(), out=out[0].numpy())
+        elif out[0][0].numel() > _LARGE:
             for target, left, right in zip(out[0], delta.mT, x):
                 torch.mm(left, right, out=target)
         else:
@@ -79,9 +83,18 @@ class Linear(Layer):
 
 
 _LARGE = 20_000  # weights in a layer, above which one product a model beats a batched one
+_HUGE = 2**20
+
+
+def _suits_numpy(weight: Tensor, *others: Tensor) -> bool:
+    """For layers that fit the cache, NumPy's BLAS takes a third less time than torch's on AMD processors."""
+    return _LARGE < weight[0].numel() < _HUGE and not any(x.requires_grad for x in (weight, *others))
 
 
 def _product(x: Tensor, weight: Tensor) -> Tensor:
+    if _suits_numpy(weight, x):
+        with np.errstate(all="ignore"):
+            return torch.from_numpy(x.numpy() @ weight.numpy())
     # bmm first copies weights that are slices of a flat vector, which costs more than the product itself.
     if weight[0].numel() > _LARGE:
         return torch.stack([left @ right for left, right in zip(x, weight)])
@@ -199,14 +212,6 @@ class Stack:
             x = layer.forward(own, x)[0]
         return x
 
-    def input_of(self, weights: Weights, x: Tensor, tensor: int) -> Tensor:
-        """What the layer that owns the weight tensor of this number reads."""
-        for layer, own in zip(self.layers, self._by_layer(weights)):
-            if (tensor := tensor - layer.tensors) < 0:
-                break
-            x = layer.forward(own, x)[0]
-        return x
-
     def overlap(self, weights: Weights, x: Tensor, error: Pullback, other: Weights) -> tuple[Tensor, Tensor]:
         theirs = [own for own in self._by_layer(other) if own]
         parts = [
@@ -218,7 +223,7 @@ class Stack:
 
     def signals(self, weights: Weights, x: Tensor, error: Pullback) -> list[tuple[Layer, Tensor, Tensor]]:
         """Each layer that has weights, with its input and the loss's gradient at its output."""
-        tape = []
+        tape: list[tuple[Layer, Tensor, Pullback]] = []
         for layer, own in zip(self.layers, self._by_layer(weights)):
             y, pullback = layer.forward(own, x)
             if layer.tensors or tape:

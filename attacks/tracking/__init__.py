@@ -1,7 +1,5 @@
 """The adaptive attack: track the victim's displacement over the whole transcript, then invert that."""
 
-from collections.abc import Sequence
-
 from pydantic import Field
 
 from attacks.base import Attack, Guess, register
@@ -21,7 +19,7 @@ class Tracking(Attack):
 
     rounds: int | None = Field(None, ge=2)
     """How many rounds it reads. The default is all."""
-    iterations: int = Field(100, ge=1)
+    iterations: int = Field(90, ge=1)
     """Evaluations of the loss, for a model whose first layer is not dense."""
     prior: bool = True
     """Learn what images look like from the auxiliary ones. Without them it assumes only smoothness."""
@@ -30,10 +28,7 @@ class Tracking(Attack):
         return useful_rounds(defense, images, min(self.rounds or rounds, rounds))
 
     def reconstruct(self, view: View) -> Guess:
-        return self.reconstruct_many([view])[0]
-
-    def reconstruct_many(self, views: Sequence[View]) -> list[Guess]:
-        knowledge = Knowledge.of(views[0].auxiliary if self.prior else None)
-        if (layer := views[0].model.first) is not None:
-            return [pixels.invert(view, track(view, self.rounds), layer, knowledge) for view in views]
-        return replay.invert(views, self.rounds, knowledge, self.iterations)
+        knowledge, tracked = Knowledge.of(view.auxiliary if self.prior else None), track(view, self.rounds)
+        if view.model.first is not None:
+            return pixels.invert(view, tracked, view.model.first, knowledge)
+        return replay.invert(view, tracked, knowledge, self.iterations)

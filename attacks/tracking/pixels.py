@@ -49,7 +49,7 @@ def _first_images(view: View, whitened: Tensor) -> Tensor:
         mixes = torch.randn(10 * view.images, len(axes), generator=view.generator("mixes")).to(axes)
         candidates = torch.cat([axes, -axes, mixes @ axes]).clamp(min=0)
         candidates /= candidates.amax(1, keepdim=True) + 1e-30
-    rest, chosen = candidates, []
+    rest, chosen = candidates, list[int]()
     for _ in range(view.images):
         gain = (rest @ whitened.T).square().sum(1) / (rest.square().sum(1) + 1e-3)
         gain[chosen] = -1

@@ -1,92 +1,124 @@
 """Tracking a model with no dense first layer, by a differentiable replay of the victim's steps.
 
-Each window of rounds is replayed as one step of free length, taken at the weights that the public path and the
-earlier steps give. The loss is the likelihood of the track, each value weighted by its precision, plus a prior.
+The victim's first steps are replayed one by one, and each later window of rounds as one step. That gives the
+weights along its path. With those held still, the track is a sum of gradients of the images, whose lengths least
+squares gives in closed form. We fit the images to that, with each value weighted by its precision and under a
+prior, then replay the path with the better images, and repeat.
 """
 
-from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from attacks import labels
 from attacks.base import Guess
-from attacks.estimators.track import Track, track
-from attacks.model import Model, label_error
+from attacks.estimators.track import Track
+from attacks.labels import infer
 from attacks.solvers import lbfgs
 from attacks.tracking.knowledge import Knowledge
 from attacks.view import Unsupported, View
 
-_LENGTH_SCALE = 0.5  # of the step-length variables
+_PASSES = 3
+_FIRST_STEPS, _FITTED = 8, 0.1  # replayed singly, until the victim gives its labels all but this probability
 _RESOLUTION = 1e-7  # of float32: the least that a relative residual can mean
 
 
-def _step(model: Model, weights: Tensor, images: Tensor, guessed: Tensor, length: Tensor) -> Tensor:
-    def error(logits: Tensor) -> Tensor:
-        # Unit length, because a victim that has fitted its image has an error too small to optimize through.
-        wrong = logits.scatter(2, guessed[..., None], -torch.inf).softmax(2)
-        return label_error(guessed, 1.0)(wrong.clamp(min=1e-30).log()) * length[..., None]
-
-    return model.pullback(weights, images, error)
+@dataclass(frozen=True)
+class _Path:
+    weights: Tensor  # (steps, D) where each step is taken
+    shares: Tensor  # (steps, images) each image's part in it
+    counted: Tensor  # (windows, steps) 1 where a window's displacement includes a step
 
 
-def invert(views: Sequence[View], rounds: int | None, knowledge: Knowledge, iterations: int) -> list[Guess]:
-    tracks = [track(view, rounds) for view in views]
-    if tracks[0].cumulative and views[0].start is None:
+class _Replay:
+    def __init__(self, view: View, track: Track) -> None:
+        self._view, self._track = view, track
+        self.labels = infer(view, track.estimate(view.start))
+        # Precisions are close to a product of one factor for the window and one for the value.
+        self._by_window = track.precision.mean(1) / track.precision.mean()
+        self._by_value = track.precision.mean(0) / track.precision.mean()
+        self._total = self._size(track.displacement) + 1e-30
+
+    def _size(self, windows: Tensor) -> Tensor:
+        return (windows.square() * self._by_value).sum(1, dtype=torch.float64) @ self._by_window.double()
+
+    def _doubt(self, weights: Tensor, images: Tensor) -> Tensor:
+        """(images,) the probability that the model gives to wrong labels."""
+        chances = self._view.model.logits(weights[None], images[None])[0].softmax(1)
+        return chances.scatter(1, self.labels[:, None], 0).sum(1) + 1e-20
+
+    def _steps(self, weights: Tensor, shares: Tensor, images: Tensor) -> Tensor:
+        """(steps, D) gradients whose error has a set size: a fitted victim's is too small to optimize through."""
+
+        def error(logits: Tensor) -> Tensor:
+            own = functional.one_hot(self.labels, logits.shape[2])
+            return (logits.masked_fill(own.bool(), -torch.inf).softmax(2) - own) * shares[..., None]
+
+        return self._view.model.pullback(weights, images.expand(len(weights), *images.shape), error)
+
+    def path(self, images: Tensor) -> _Path:
+        track, start, windows = self._track, self._view.start, len(self._by_window)
+        taken: list[tuple[Tensor, Tensor]] = []
+
+        def take(weights: Tensor) -> tuple[Tensor, float]:
+            doubt = self._doubt(weights, images)
+            taken.append((weights, doubt / doubt.sum()))
+            return self._steps(weights[None], taken[-1][1][None], images)[0], float(doubt.mean())
+
+        counted = torch.eye(windows, device=images.device)
+        if not track.cumulative or start is None:  # the messages are the weights
+            for weights in track.weights:
+                take(weights)
+        else:
+            moved = torch.zeros_like(start)
+            for k in range(_FIRST_STEPS):
+                step, doubt = take(start - moved)
+                moved = moved + self._view.defense.step(k) * doubt * step
+                if self._doubt(start - moved, images).mean() < _FITTED:
+                    break
+            for before, z, observed in zip([start, *track.weights], track.weights, track.displacement):
+                weights = (before + z) / 2 - moved
+                step = take(weights)[0]
+                weighted = step * self._by_value
+                length = (weighted @ (observed - moved) / (weighted @ step + 1e-30)).clamp(min=0)
+                taken.pop()
+                moved = moved + length * take(weights - length * step / 2)[0]
+            counted = torch.cat([counted.new_ones(windows, len(taken) - windows), counted.cumsum(0)], 1)
+        weights, shares = map(torch.stack, zip(*taken))
+        return _Path(weights, shares, counted)
+
+    def residual(self, path: _Path, images: Tensor) -> Tensor:
+        """The share of the track that the best lengths leave unexplained."""
+        steps, observed = self._steps(path.weights, path.shares, images), self._track.displacement
+        with torch.no_grad():  # at their optimum, the lengths add nothing to the derivative
+            weighted, counted = steps * self._by_value, path.counted * self._by_window[:, None]
+            gram = ((weighted @ steps.T) * (path.counted.T @ counted)).double()
+            overlap = ((weighted @ observed.T) * counted.T).sum(1).double()
+            ridge = torch.diag(1e-5 * gram.diagonal() + 1e-200)
+            lengths = torch.linalg.solve(gram + ridge, overlap).float()
+        return self._size(torch.addmm(observed, path.counted * lengths, steps, alpha=-1)) / self._total
+
+
+def invert(view: View, track: Track, knowledge: Knowledge, iterations: int) -> Guess:
+    if track.cumulative and view.start is None:
         raise Unsupported("the public start, or a dense first layer")
-    model, cumulative = views[0].model, tracks[0].cumulative
-    guessed = torch.stack([labels.infer(view, one.estimate(view.start)) for view, one in zip(views, tracks)])
-    observed, precision, path = _stack(views, tracks)
-    total = (precision * observed.square()).sum((1, 2)) + 1e-30
-    shape = (views[0].images, *model.shape)
-    first = knowledge.typical(guessed, observed.new_empty(len(views), *shape))
-    noise = torch.stack([torch.rand(shape, generator=view.generator()) for view in views]).to(first)
-    first, pixels = first + 0.02 * noise, first[0].numel()
+    replay, shape = _Replay(view, track), (view.images, *view.model.shape)
+    noise = torch.rand(shape, generator=view.generator()).to(view.model.device)
+    point = (knowledge.typical(replay.labels, noise) + 0.02 * noise).view(1, -1)
+    passes = min(_PASSES, iterations) if track.cumulative or view.images > 1 else 1
+    for _ in range(passes):
+        path = replay.path(point.view(shape))
 
-    def residual(images: Tensor, lengths: Tensor, rows: Tensor) -> Tensor:
-        moved, unexplained = torch.zeros_like(observed[rows, 0]), total.new_zeros(len(rows))
-        for k in range(observed.shape[1]):
-            moved = moved * cumulative
-            moved = moved + _step(model, path[rows, k] - moved, images, guessed[rows], lengths[:, k])
-            unexplained = unexplained + (precision[rows, k] * (observed[rows, k] - moved).square()).sum(1)
-        return unexplained / total[rows]
+        def objective(points: Tensor, _: Tensor, path: _Path = path) -> Tensor:
+            # The log is the likelihood with the noise level unknown, so the prior fades as the fit improves.
+            fit = (
+                track.displacement.numel()
+                / 2
+                * (replay.residual(path, points.view(shape)) + _RESOLUTION).log()
+            )
+            return fit.float() + knowledge.energy(points.view(1, *shape), replay.labels[None])
 
-    unit = _first_length(model, path[:, 0], first, guessed, observed, precision)
-
-    def unpack(points: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        lengths = points[:, pixels:].view(len(rows), -1, views[0].images)
-        return points[:, :pixels].view(-1, *shape), unit[rows, None, None] * _LENGTH_SCALE * lengths, rows
-
-    def objective(points: Tensor, rows: Tensor) -> Tensor:
-        # The log is the likelihood with the noise level left unknown, so the prior fades as the fit improves.
-        fit = observed[0].numel() / 2 * (residual(*unpack(points, rows)) + _RESOLUTION).log()
-        return fit + knowledge.energy(points[:, :pixels].view(-1, *shape), guessed[rows])
-
-    lengths = first.new_full((len(views), observed.shape[1], views[0].images), 0.3 / _LENGTH_SCALE)
-    lengths[:, 0] = 1 / _LENGTH_SCALE
-    points = torch.cat([first.flatten(1), lengths.flatten(1)], 1)
-    points = lbfgs.minimize(objective, points, lbfgs.unit_box(points, pixels), iterations, -torch.inf, 0)[0]
-    found = unpack(points, torch.arange(len(views), device=points.device))
-    return [Guess(images, left) for images, left in zip(found[0], residual(*found).tolist())]
-
-
-def _stack(views: Sequence[View], tracks: Sequence[Track]) -> tuple[Tensor, Tensor, Tensor]:
-    """(trials, windows, D) each: displacements, precisions, and the weights that each window's step begins from."""
-    path = torch.stack([one.weights for one in tracks])
-    for row, view in enumerate(views):
-        if tracks[row].cumulative and view.start is not None:
-            path[row, 0] = view.start  # most of the first window's steps come at its very beginning
-    return (
-        torch.stack([one.displacement for one in tracks]),
-        torch.stack([one.precision for one in tracks]),
-        path,
-    )
-
-
-def _first_length(
-    model: Model, weights: Tensor, images: Tensor, guessed: Tensor, observed: Tensor, precision: Tensor
-) -> Tensor:
-    """(trials,) the length of the one step that best explains the first window."""
-    step = _step(model, weights, images, guessed, torch.ones_like(guessed, dtype=images.dtype))
-    weighted = precision[:, 0] * step
-    return (weighted * observed[:, 0]).sum(1).abs() / ((weighted * step).sum(1) + 1e-30)
+        box = lbfgs.unit_box(point, point.shape[1])
+        point = lbfgs.minimize(objective, point, box, iterations // passes, -torch.inf, 0)[0]
+    return Guess(point.view(shape), float(replay.residual(path, point.view(shape))))

@@ -12,8 +12,18 @@ from benchmark.results import verdicts
 from benchmark.results.columns import CELL, ROW, spell
 from benchmark.results.stored import Stored
 from benchmark.results.summary import Summarizer, leaderboard
-from benchmark.running.guard import LACKING
+from benchmark.running.guard import CRASHED, LACKING
+from benchmark.suite.plan import settings
+from benchmark.suite.schema import Setup
 
+_STATED = (
+    "data.source",
+    "network.topology",
+    "network.agents",
+    "training.rounds",
+    "training.batch_size",
+    "training.split",
+)
 _WHO = [column for column in ROW if column != "threat"]
 _COSTS = ["accuracy", "agent_accuracy", "bits_per_value", "delta_round", "delta_total", "epsilon"]
 _END = ["threat", "verdict", "note"]
@@ -73,16 +83,9 @@ def _notes(frame: pd.DataFrame, stored: Stored) -> list[str]:
         notes.append(
             f"In some runs up to {100 * frame['saturation'].max():.2g}% of the values lay beyond r and saturated. The quantizer is biased there."
         )
-    keys = (
-        "data.source",
-        "network.topology",
-        "network.agents",
-        "training.rounds",
-        "training.batch_size",
-        "training.split",
-    )
-    shared = {key: value for key, value in stored.manifest.shared.items() if key in keys}
-    return notes + ([f"All rows: {spell(shared)}."] if shared else [])
+    defaults = settings(Setup())
+    shared = {key: x for key, x in stored.manifest.shared.items() if key in _STATED or x != defaults.get(key)}
+    return notes + ([f"Unless a row says otherwise: {spell(shared)}."] if shared else [])
 
 
 def _sentence(row: dict[str, Any]) -> str:
@@ -103,8 +106,10 @@ def _sentence(row: dict[str, Any]) -> str:
 
 
 def _failed(stored: Stored) -> int:
-    statuses = [status for table in stored.tables.values() for status in table.get("status", [])]
-    return sum(status != "ok" and not status.startswith(LACKING) for status in statuses)
+    """An accuracy run that diverges, like an attack that lacks something, is a finding and no failure."""
+    trials = [*stored.tables["trials"]["status"], *stored.tables["membership_trials"]["status"]]
+    crashed = sum(status.startswith(CRASHED) for status in stored.tables["runs"]["status"])
+    return crashed + sum(status != "ok" and not status.startswith(LACKING) for status in trials)
 
 
 def report(stored: Stored) -> Report:

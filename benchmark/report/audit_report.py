@@ -65,12 +65,14 @@ def _pictures(summary: pd.DataFrame) -> Iterator[Picture]:
         axes, looks = style.panel(scene, "rounds", "delta", log_x=True), style.looks(rows)
         for name, own in rows.groupby("defense_name", sort=False):
             axes.plot(
-                own["rounds"], own["delta_proven"], **looks[name] | {"marker": "_" if len(own) == 1 else ""}
+                own["rounds"],
+                own["delta_proven"],
+                **style.but(looks[name], marker="_" if len(own) == 1 else ""),
             )
             axes.plot(
                 own["rounds"],
                 own["delta_lower"],
-                **looks[name] | {"linestyle": "", "markevery": 1},
+                **style.but(looks[name], linestyle="", markevery=1),
                 label=name,
             )
         axes.set_ylim(0, 1.03)

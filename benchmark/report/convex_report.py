@@ -100,7 +100,7 @@ def report(stored: Stored) -> Report:
         "Errors are distances to the closed-form minimizer, and means over the runs. The peak is each run's largest.",
         "The consensus error is the agents' mean squared distance from their average. Its rate is the p of k^-p, fitted over the last nine tenths of the run.",
         "Delta is proven between states at L1 distance 1. Empty: it is 1 or as good as 1, and promises nothing.",
-        f"All rows: {spell(stored.manifest.shared)}.",
+        f"Unless a row says otherwise: {spell(stored.manifest.shared)}.",
     ]
     table = Table("summary", "Convex estimation", summary, _SHOWN, notes)
     return Report(

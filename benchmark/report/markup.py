@@ -44,7 +44,7 @@ def _latex_char(char: str) -> str:
     """Plain pdflatex stops at a letter that its fonts lack, so such a letter is spelt by its number."""
     if char in _LATEX or " " <= char <= "~":
         return _LATEX.get(char, char)
-    base, *marks = unicodedata.normalize("NFD", char)
+    base, *marks = list(unicodedata.normalize("NFD", char))
     if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
         return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
     return f"(U+{ord(char):04X})"

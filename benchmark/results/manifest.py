@@ -37,7 +37,7 @@ class Manifest(BaseModel, frozen=True):
     suite: dict[str, Any] = {}
     """As given, with overrides applied, and under "resolved" with every default filled in."""
     shared: dict[str, Any] = {}
-    """The settings that all rows have in common."""
+    """The settings of every row, but for those that its own `setting` names."""
     glossary: dict[str, dict[str, str]] = {}
     """What the threats, attacks and defenses are, since a later reader may lack the plug-ins."""
     cautions: list[str] = []

@@ -1,6 +1,7 @@
 """The cells of a row that say which experiment it is."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
@@ -31,14 +32,15 @@ def _shortened(settings: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
 def scenes(
     settings: Sequence[Mapping[str, Any]], defaults: Mapping[str, Any]
 ) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-    """What all the settings share, and each one's columns. `setting` lists what is neither shared nor default."""
-    short = _shortened(settings)
-    shared = {key: value for key, value in short[0].items() if all(one[key] == value for one in short)}
+    """The settings that most cells share, and each cell's columns, whose `setting` lists its exceptions."""
+    short, usual = _shortened(settings), dict(defaults)
+    for key in short[0]:
+        value, count = Counter(one[key] for one in short).most_common(1)[0]
+        if count > len(short) / 2:
+            usual[key] = value
     columns = []
     for one in short:
-        own = {
-            key: x for key, x in one.items() if key not in (*shared, *_OWN_COLUMNS) and x != defaults.get(key)
-        }
+        own = {key: x for key, x in one.items() if key not in _OWN_COLUMNS and x != usual.get(key)}
         images = one.get("victim.images")
         columns.append(
             {
@@ -49,7 +51,7 @@ def scenes(
                 "labels": one.get("victim.labels"),
             }
         )
-    return {key: value for key, value in shared.items() if value is not None}, columns
+    return {key: x for key, x in usual.items() if x is not None and key not in _OWN_COLUMNS}, columns
 
 
 def defense_columns(defense: Defense) -> dict[str, Any]:

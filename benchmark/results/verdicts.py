@@ -106,11 +106,12 @@ def learning_fault(runs: pd.DataFrame, control_runs: pd.DataFrame) -> str:
 
 def judge(own: Evidence | None, control: Evidence | None, fault: str, run_failure: str) -> tuple[str, str]:
     """A verdict and a note. `own` is None where no attack was run."""
-    failed = "; ".join(filter(None, [own and own.failure, run_failure and f"accuracy run: {run_failure}"]))
+    lost = own.failure if own else ""
+    failed = "; ".join(filter(None, [lost, run_failure and f"accuracy run: {run_failure}"]))
     if own and own.leaks:
         return LEAKS, failed or (fault and f"and {fault}")
     if fault:
-        return NO_LEARNING, fault
+        return NO_LEARNING, "; ".join(filter(None, [lost, fault]))
     if own is None:
         return NO_VERDICT, failed or "no attack was run"
     if not (control and control.leaks):

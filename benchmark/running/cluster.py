@@ -48,7 +48,7 @@ def run(jobs: Sequence[Job], bundle: Bundle, client: Any) -> Generator[Finished,
     client.run(importlib.import_module, "gossipleak", on_error="ignore")
     # A task and not scattered data, so that the scheduler can make it again when a worker is lost.
     packed = client.submit(bytes, cloudpickle.dumps(bundle))
-    waiting, busy, finished = deque(jobs), {}, distributed.as_completed(loop=client.loop)
+    waiting, busy, finished = deque(jobs), dict[str, Job](), distributed.as_completed(loop=client.loop)
     while waiting or busy:
         while waiting and len(busy) < 16 + 2 * sum(client.nthreads().values()):
             job = waiting.popleft()

@@ -49,7 +49,7 @@ class Sampler:
         index = self._images[self._firsts[:, None] + places.astype(int)]
         sizes = [int(self.sizes[rows.start]) for rows in self._groups]
         return [
-            Block(rows, index[rows, :size], np.float32([[1 / size]]))
+            Block(rows, index[rows, :size], np.full((1, 1), 1 / size, np.float32))
             for rows, size in zip(self._groups, sizes)
         ]
 

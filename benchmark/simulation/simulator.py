@@ -75,8 +75,8 @@ class Simulation:
                 return
             yield k, message
             if finish or k + 1 < count:
-                self.gossip.advance(k, message, self.gradient(k))
-                self._stop(~self.gossip.state.sum(2).isfinite().all(0), Stop(k + 1, "diverged"))
+                finite = self.gossip.advance(k, message, self.gradient(k))
+                self._stop(~finite, Stop(k + 1, "diverged"))
 
     def gradient(self, k: int) -> Tensor:
         weights = self.gossip.state.flatten(0, 1)

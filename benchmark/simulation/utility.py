@@ -77,7 +77,7 @@ def measure(world: World, defense: Defense, run: int, device: str = "cpu") -> Ut
 
     marks = {training.rounds * i // training.checkpoints for i in range(training.checkpoints)}
     metered = {training.rounds * (2 * i + 1) // (2 * _METERED_ROUNDS) for i in range(_METERED_ROUNDS)}
-    curve, traffic, sent = [], [], 0
+    curve, traffic, sent = [], list[tuple[float, float]](), 0
     for k, message in simulation.rounds(training.rounds):
         sent += simulation.gossip.state.numel()
         if k in marks:

@@ -41,7 +41,7 @@ def identity(component: Component) -> str:
 
 def settings(setup: Setup) -> dict[str, Any]:
     """The dotted keys that define a trial."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in setup.model_dump(exclude=_AMOUNTS).items():
         flat |= (
             {f"{key}.{name}": item for name, item in value.items()}
@@ -112,12 +112,7 @@ class Plan:
 def with_plugins(parts: list[Part], files: Sequence[Source]) -> list[Part]:
     """A plug-in file that the suite never names joins it, with its default options."""
     parts = [dict(part) for part in parts]
-    named = {
-        str(name).casefold()
-        for part, key in product(parts, LISTS)
-        for entry in part.get(key, [])
-        for name in (entry["name"] if isinstance(entry["name"], list) else [entry["name"]])
-    }
+    named = {entry["name"].casefold() for part, key in product(parts, LISTS) for entry in part.get(key, [])}
     for kinds in map(plugins.defined_in, files):
         if not any(kind.name.casefold() in named for kind in kinds):
             for part, kind in product(parts, kinds):

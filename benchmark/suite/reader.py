@@ -3,7 +3,7 @@
 import copy
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,12 @@ BUILTIN = Path(__file__).with_name("builtin")
 LISTS = {"defenses": "dpsgd", "attacks": "dlg", "threats": "eavesdropper"}  # with each one's default entry
 _PART_KEYS = [*Setup.model_fields, *LISTS, "convex"]
 _SUITE_KEYS = ["description", "kind", "plugins", "parts", "small"]
-_NAMED = {"model": MODELS, "data.source": SOURCES, "network.topology": topology.TOPOLOGIES, "weights": ()}
+_NAMED: dict[str, Collection[str]] = {
+    "model": MODELS,
+    "data.source": SOURCES,
+    "network.topology": topology.TOPOLOGIES,
+    "weights": (),
+}
 _HINTS = {
     r"=\s*-?\d+,\d": "Write decimals with a point, and lists in square brackets.",
     r'".*\\.*"': "Write a path with / or in 'single quotes'.",
@@ -126,9 +131,8 @@ def _entries(key: str, value: Any) -> list[dict[str, Any]]:
         if not names:
             keys = f" It has: {', '.join(entry)}." if isinstance(entry, dict) and entry else ""
             raise InputError(f'Each entry of [[{key}]] needs a name, as in name = "{LISTS[key]}".{keys}')
-        entries.append(
-            {"name": entry[names[0]]} | {name: item for name, item in entry.items() if name != names[0]}
-        )
+        options, named = {key: item for key, item in entry.items() if key != names[0]}, entry[names[0]]
+        entries += [{"name": str(name)} | options for name in (named if isinstance(named, list) else [named])]
     return entries
 
 

@@ -62,10 +62,7 @@ def components(part: Part, key: str, registry: Registry[C]) -> list[C]:
     found = []
     for entry in part.get(key, [{"name": LISTS[key]}]):
         options = {name: value for name, value in entry.items() if name != "name"}
-        for name in entry["name"] if isinstance(entry["name"], list) else [entry["name"]]:
-            kind = registry.find(str(name))
-            found += [
-                registry.build(kind.name, one)
-                for one in expand(options, kind, f"{registry.kind} {kind.name!r}")
-            ]
+        kind = registry.find(entry["name"])
+        choices = expand(options, kind, f"{registry.kind} {kind.name!r}")
+        found += [registry.build(kind.name, one) for one in choices]
     return found

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from attacks import View
 from attacks.base import ATTACKS
+from attacks.dlg import DLG
 from attacks.estimators.difference import difference
 from benchmark import eavesdropper, plugins, scoring
 from benchmark.running import guard
@@ -66,7 +67,7 @@ def lines() -> Iterator[Line]:
     scene = world({"model": "lenet"})
     simulation, attack = (
         Simulation(scene, DEFENSES.build("dpsgd", {}), range(VICTIMS)),
-        ATTACKS.build("dlg", {}),
+        DLG.parse({}, "dlg"),
     )
     truths = [scene.data.train.images(deal.shards[0]).numpy() for deal in simulation.deals]
     with tempfile.TemporaryDirectory() as folder:

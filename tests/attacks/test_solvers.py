@@ -8,7 +8,9 @@ from attacks.solvers import adam, lbfgs
 def problems():
     generator = torch.Generator().manual_seed(0)
     a, b = torch.randn(4, 30, 12, generator=generator), 2 * torch.randn(4, 30, generator=generator)
-    expected = np.stack([optimize.lsq_linear(x.numpy(), y.numpy(), (0, 1)).x for x, y in zip(a, b)])
+    expected = np.stack(
+        [optimize.lsq_linear(x.double().numpy(), y.double().numpy(), (0, 1)).x for x, y in zip(a, b)]
+    )
     return lambda x, rows: ((a[rows] @ x[..., None])[..., 0] - b[rows]).square().sum(1), expected
 
 

@@ -32,9 +32,9 @@ def _lines(axes: Axes, rows: pd.DataFrame, x: str, measure: str) -> None:
             for end in ("", "_low", "_high")
         )
         if own[x].isna().all():
-            axes.axhline(y.mean(), label=name, **looks[name] | {"marker": ""})
+            axes.axhline(y.mean(), label=name, **style.but(looks[name], marker=""))
         else:
-            axes.plot(own[x], y, label=name, **looks[name] | {"markevery": 1})
+            axes.plot(own[x], y, label=name, **style.but(looks[name], markevery=1))
             axes.fill_between(
                 own[x],
                 low.where(low > _LEAST_MSE, y) if measure == "mse" else low,
@@ -112,7 +112,7 @@ def learning(curves: pd.DataFrame) -> Iterator[Picture]:
             axes, looks = style.panel(scene, "round", measure, log_y=measure == "loss"), style.looks(rows)
             for name, own in rows.groupby("defense_name", sort=False):
                 mean = own.groupby("round")[[f"test_{measure}", f"train_{measure}"]].mean()
-                axes.plot(mean[f"test_{measure}"], label=name, **looks[name] | {"linestyle": "-"})
+                axes.plot(mean[f"test_{measure}"], label=name, **style.but(looks[name], linestyle="-"))
                 axes.plot(mean[f"train_{measure}"], color=looks[name]["color"], linestyle=":", linewidth=0.9)
             axes.plot([], [], color="#777777", linestyle=":", label="dotted: training; solid: validation")
             if measure == "loss":

@@ -80,6 +80,10 @@ def look(defense: str, variant: int) -> dict[str, Any]:
     }
 
 
+def but(base: dict[str, Any], **changes: Any) -> dict[str, Any]:
+    return base | changes
+
+
 def looks(rows: pd.DataFrame, column: str = "defense_name") -> dict[Any, dict[str, Any]]:
     """For each value of `column`: its defense's colour, with a dash and a marker that tell it from its kin."""
     found = {}

@@ -23,10 +23,7 @@ def accuracy_against_leakage(scored: pd.DataFrame) -> Iterator[Picture]:
         axes, looks = style.panel(scene, "leakage (SSIM)", "accuracy of the average model"), style.looks(rows)
         best = rows.groupby("defense_name")["ssim"].transform("max") == rows["ssim"]
         for name, own in rows.groupby("defense_name", sort=False):
-            look = {key: looks[name][key] for key in ("color", "marker")} | {
-                "linestyle": "",
-                "markersize": 4.5,
-            }
+            look = style.but(looks[name], linestyle="", markersize=4.5, markevery=None)
             axes.plot(
                 own["ssim"][~best],
                 own["accuracy"][~best],
