@@ -35,7 +35,7 @@ class Analytic(Inversion):
 
 
 def _extremes(rows: Tensor, bias: Tensor, count: int) -> Tensor:
-    """The ratios that are valid images and least like mixtures: the corners of their hull, one after another."""
+    """The ratios that are valid images and least like mixtures: the corners of their hull."""
     ratios = (rows / bias[:, None]).nan_to_num(0, 0, 0)
     images = ratios.clamp(0, 1)
     validity = 1 / (1 + 100 * (ratios - images).abs().mean(1)) ** 4

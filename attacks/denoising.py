@@ -20,7 +20,7 @@ def _patches(images: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class PatchMixture:
-    """A Gaussian mixture of patches, after Zoran and Weiss (2011). Tensors have one row for each component."""
+    """A Gaussian mixture of patches, after Zoran and Weiss (2011). Tensors have a row a component."""
 
     means: Tensor
     variances: Tensor  # along `axes`
@@ -62,7 +62,7 @@ class PatchMixture:
         return along, self.log_shares[:, None] - (distance + total.log().sum(1, keepdim=True)) / 2
 
     def denoise(self, image: Tensor, sigma: float) -> Tensor:
-        """(C, H, W) the posterior mean of each patch, with the surer patches counting more where they overlap."""
+        """(C, H, W) the posterior mean of each patch, with surer patches counting more in overlaps."""
         noise = max(sigma, 1e-4) ** 2
         along, likelihood = self._explain(_patches(image[None]), noise)
         belief, kept = likelihood.softmax(0), self.variances / (self.variances + noise)

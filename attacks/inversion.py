@@ -17,7 +17,7 @@ from defenses import Defense
 
 
 class Inversion(Attack):
-    """Define `invert`, or `invert_many` to batch over trials. Override `estimate` for an estimator of your own."""
+    """Define `invert`, or `invert_many` to batch over trials. Override `estimate` to use your own."""
 
     local = True
 

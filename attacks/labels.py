@@ -21,7 +21,8 @@ def infer(view: View, estimate: Estimate) -> Tensor:
     """(images,) sorted labels; the granted ones if there are any.
 
     The last bias has gradient mean(p) - counts / n. For one image its only negative value marks the label
-    (Zhao et al., 2020). For a batch, other images stand in for the victim's in mean(p), which leaves the counts.
+    (Zhao et al., 2020). For a batch, other images stand in for the victim's in mean(p), which leaves
+    the counts.
     """
     if view.labels is not None:
         return view.labels

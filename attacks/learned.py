@@ -1,8 +1,9 @@
 """A learned inverter, after Wu, Chen, Guo and Weinberger, "Learning to Invert", 2023.
 
 The attacker plays the victim on auxiliary images, through the real defense, and trains a small network to map
-what its estimator would have seen back to those images. Where that paper hashes the gradient to make it small,
-we project it on the span of clean shadow gradients, which keeps the signal and drops most of the noise.
+what its estimator would have seen back to those images. Where that paper hashes the gradient to make it
+small, we project it on the span of clean shadow gradients, which keeps the signal and drops most of the
+noise.
 """
 
 import torch

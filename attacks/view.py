@@ -54,6 +54,6 @@ class View:
         return replace(self, rounds=min(rounds, self.rounds))
 
     def generator(self, *purpose: object) -> torch.Generator:
-        """Randomness for the attack's own use. It follows from public facts, so a transcript replays exactly."""
+        """Randomness for the attack. It follows from public facts, so a transcript replays exactly."""
         public = [] if self.start is None else self.start[:8].tolist()
         return torch.Generator().manual_seed(derive(public, self.victim, *purpose))

@@ -1,8 +1,8 @@
 """The distinguishing game against a defense's real `send`.
 
-A state is held at one of two points, 1 apart in L1, and sent T times. A listener who tells which, with true and
-false positive rates TPR and FPR, shows that delta >= TPR - FPR. The listener learns its test on practice games
-and is scored on fresh ones, so the Clopper-Pearson bounds are valid whatever it learned.
+A state is held at one of two points, 1 apart in L1, and sent T times. A listener who tells which, with true
+and false positive rates TPR and FPR, shows that delta >= TPR - FPR. The listener learns its test on practice
+games and is scored on fresh ones, so the Clopper-Pearson bounds are valid whatever it learned.
 """
 
 import math
@@ -39,7 +39,8 @@ class Game:
             )
         if max(self.rounds) * max(self.games, _PRACTICE) > MAX_MESSAGES or self.games > 10**7:
             raise InputError(
-                f"The audit is past the limit of 10,000,000 games and {MAX_MESSAGES:,} games times rounds. Use fewer."
+                f"The audit is past the limit of 10,000,000 games and {MAX_MESSAGES:,} games times "
+                "rounds. Use fewer."
             )
 
 
@@ -51,7 +52,7 @@ def _heard(defense: Defense, value: float, count: int, *identity: object) -> Ten
 
 
 class _Listener:
-    """Sums, over rounds and coordinates, the log-likelihood ratios that histograms of practice messages give."""
+    """Sums log-likelihood ratios, from histograms of practice messages, over rounds and coordinates."""
 
     def __init__(self, defense: Defense, low: float, seed: int) -> None:
         self._defense, self.low, self._seed = defense, low, seed
@@ -102,7 +103,7 @@ def _best_cut(scores: Tensor) -> tuple[float, float]:
 
 
 def _lower_states(defense: Defense) -> list[float]:
-    """0 against 1 attains the paper's bound. The others straddle the places where a quantizer tends to break."""
+    """0 against 1 attains the paper's bound. The others straddle places where quantizers break."""
     span = getattr(defense, "r", None)
     span = float(span) if isinstance(span, int | float) else 1 / (defense.delta_round() or 0.5)
     return list(

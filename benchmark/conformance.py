@@ -50,7 +50,7 @@ def _world(model: str, images: int, rounds: int) -> World:
 
 
 def check_attack(attack: Attack | type[Attack], model: str = "mlp") -> None:
-    """It returns finite results of the right shape, or says what it lacks; it repeats; and with no defense it runs.
+    """It runs with no defense, repeats, and gives finite results of the right shape or says what it lacks.
 
     It is tried with one and two images, under D-PSGD and the ternary algorithm. Its strength is not judged.
     """
@@ -100,7 +100,7 @@ def _check_send(defense: Defense) -> None:
 
 
 def check_defense(defense: Defense | type[Defense]) -> None:
-    """Its messages encode without loss and repeat, agents stay apart, it trains, and its delta survives an audit."""
+    """Its messages encode and repeat, agents stay apart, it trains, and its delta survives an audit."""
     own = defense() if isinstance(defense, type) else defense
     factors = _tried(lambda: [float(x) for k in (0, 1, 1000) for x in (own.step(k), own.coupling(k))])
     _require(
@@ -123,5 +123,6 @@ def check_defense(defense: Defense | type[Defense]) -> None:
         for _, row in audit_report.summarize(games).iterrows():
             _require(
                 row["verdict"] == audit_report.HOLDS,
-                f"Over {row['rounds']} round(s) an audit shows delta >= {row['delta_lower']:.3f}, against the {row['delta_proven']:.3f} that delta_round() implies: {row['verdict']}.",
+                f"Over {row['rounds']} round(s) an audit shows delta >= {row['delta_lower']:.3f}, "
+                f"against the {row['delta_proven']:.3f} that delta_round() implies: {row['verdict']}.",
             )

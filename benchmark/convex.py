@@ -132,7 +132,8 @@ def cells(suite: Suite) -> list[ConvexCell]:
                 )
                 if size > _MAX_VALUES:
                     raise InputError(
-                        f"The problem has {size:,} values, past the limit of {_MAX_VALUES:,}. Use fewer trials."
+                        f"The problem has {size:,} values, past the limit of {_MAX_VALUES:,}. "
+                        "Use fewer trials."
                     )
                 found |= {
                     repr(cell): cell for cell in (ConvexCell(setup, convex, graph, x) for x in defenses)

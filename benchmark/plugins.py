@@ -69,6 +69,6 @@ def _own_code(kind: type) -> str:
 
 
 def fingerprint(kind: type) -> str:
-    """Changes whenever the code of a plug-in may have. One typed into a notebook never matches a later process."""
+    """Changes whenever a plug-in's code may have. One typed into a notebook matches no later process."""
     parts = [_own_code(base) for base in kind.__mro__ if issubclass(base, Component) and not is_builtin(base)]
     return hashlib.sha256(repr(parts).encode()).hexdigest()

@@ -33,10 +33,10 @@ def _packed(values: Tensor) -> Message:
 class Recorder:
     """Records the messages of a training loop of your own. Use it in a `with` block, or call `close`.
 
-    `model` holds the weights that all agents start from, unless `public_start` is false. `shape` is one image's
-    (C, H, W). `graph` is a networkx graph or a list of [i, j] or [i, j, weight]; without weights it gets
-    Metropolis's. `defense` and `options` name the update rule that the loop follows. `victim` is the agent to
-    attack by default, and `images` how many it holds.
+    `model` holds the weights that all agents start from, unless `public_start` is false. `shape` is one
+    image's (C, H, W). `graph` is a networkx graph or a list of [i, j] or [i, j, weight]; without weights it
+    gets Metropolis's. `defense` and `options` name the update rule that the loop follows. `victim` is the
+    agent to attack by default, and `images` how many it holds.
     """
 
     def __init__(
@@ -100,13 +100,15 @@ class Recorder:
             raise InputError("The recorder is closed. Record inside its `with` block.")
         if round < max(self._round, 0) or (round == self._round and sender in self._heard):
             raise InputError(
-                f"Agent {sender}'s message of round {round} is out of order. Record each agent once a round, and finish a round before the next."
+                f"Agent {sender}'s message of round {round} is out of order. "
+                "Record each agent once a round, and finish a round before the next."
             )
         if not 0 <= sender < self._header.agents:
             raise InputError(f"The sender, {sender}, is not one of agents 0 to {self._header.agents - 1}.")
         if len(values) != self._header.size:
             raise InputError(
-                f"The message has {len(values):,} values and the model {self._header.size:,} trainable weights. Send those, in the order of model.parameters()."
+                f"The message has {len(values):,} values and the model {self._header.size:,} trainable "
+                "weights. Send those, in the order of model.parameters()."
             )
         self._heard = {sender} if round > self._round else self._heard | {sender}
         self._round = round

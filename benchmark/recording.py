@@ -42,14 +42,16 @@ def _module(transcript: Transcript, model: str | nn.Module | None) -> nn.Module:
     # A transcript may come from anyone, so a file name in it is never run.
     if model is None and (is_file(header.model) or header.model.startswith("own:")):
         raise InputError(
-            f"The transcript is of the user's own model {header.model.removeprefix('own:')!r}. Name its code with --model FILE.py:FACTORY."
+            f"The transcript is of the user's own model {header.model.removeprefix('own:')!r}. "
+            "Name its code with --model FILE.py:FACTORY."
         )
     blueprint = Blueprint.of(model or header.model, shape, header.classes, header.batchnorm)
     if blueprint.source is None:  # counted before it is built, since the header's shape may be absurd
         stated = header.size + sum(value.numel() for value in transcript.public.fixed.values())
         if (size := blueprint.size()) > stated:
             raise InputError(
-                f"{blueprint.label} has {size:,} weights and the transcript {stated:,}. Name the recorded model with --model."
+                f"{blueprint.label} has {size:,} weights and the transcript {stated:,}. "
+                "Name the recorded model with --model."
             )
     return blueprint.module("recording")
 
@@ -64,7 +66,8 @@ def _model(transcript: Transcript, model: str | nn.Module | None, device: str) -
     shapes = [{name: value.shape for name, value in side.items()} for side in (public, fixed(module))]
     if (size := len(trainable(module))) != header.size or shapes[0] != shapes[1]:
         raise InputError(
-            f"The model does not fit the transcript: it has {size:,} trainable weights against {header.size:,}, or other buffers. Name the recorded model with --model."
+            f"The model does not fit the transcript: it has {size:,} trainable weights against "
+            f"{header.size:,}, or other buffers. Name the recorded model with --model."
         )
     vetting.try_out(copy.deepcopy(module), tuple(header.shape), header.classes, 2, "The model")
     return Model(module.to(device), tuple(header.shape))
@@ -85,7 +88,8 @@ def open_view(
     header = transcript.header = Header.parse(transcript.header.model_dump() | changes, "the attack")
     if header.images * math.prod(header.shape) > MAX_GUESSED:
         raise InputError(
-            f"{header.images:,} images are past the limit of {MAX_GUESSED:,} pixel values to guess. Lower --images."
+            f"{header.images:,} images are past the limit of {MAX_GUESSED:,} pixel values to guess. "
+            "Lower --images."
         )
     if header.defense not in DEFENSES.classes:
         raise InputError(
@@ -103,7 +107,8 @@ def open_view(
             or not len(index := roles.auxiliary(data))
         ):
             raise InputError(
-                f"{auxiliary} has {data.classes} classes of shape {data.shape}. Auxiliary images need shape {tuple(header.shape)}, the model's classes, and ten or more a class."
+                f"{auxiliary} has {data.classes} classes of shape {data.shape}. Auxiliary images need "
+                f"shape {tuple(header.shape)}, the model's classes, and ten or more a class."
             )
         known = data.train.examples(index, device)
     return eavesdropper.view(

@@ -46,7 +46,7 @@ def _standardized(images: np.ndarray) -> np.ndarray:
 
 
 def picks_first(guess: np.ndarray, candidates: np.ndarray) -> bool:
-    """Whether the first candidate correlates with some image of the guess strictly better than any other does."""
+    """Whether the first candidate correlates with some image of the guess strictly better than the rest."""
     likeness = (_standardized(candidates) @ _standardized(guess).T).max(1)
     return bool(len(candidates) > 1 and likeness[0] > likeness[1:].max() + 1e-9)
 
@@ -104,5 +104,5 @@ def auc(members: np.ndarray, others: np.ndarray) -> float:
 
 
 def true_positives(members: np.ndarray, others: np.ndarray, false_rate: float = 0.01) -> float:
-    """The share of members above the lowest threshold that lets at most `false_rate` of the others through."""
+    """The share of members above the lowest threshold that passes at most `false_rate` of the others."""
     return float((members > np.sort(others)[::-1][int(false_rate * len(others))]).mean())

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def light_imports() -> Iterator[None]:
-    """Importing torch makes a million objects that live for good. Not scanning them saves a third of the time."""
+    """Importing torch makes many objects that live for good. Not scanning them saves seconds."""
     gc.disable()
     try:
         yield

@@ -79,7 +79,8 @@ def _random(agents: int, probability: float, seed: int) -> nx.Graph:
         if nx.is_connected(graph):
             return graph
     raise InputError(
-        f"A random graph of {agents} agents was disconnected in 20 draws, which breaks Assumption 2 of the paper. "
+        f"A random graph of {agents} agents was disconnected in 20 draws, which breaks Assumption 2 of "
+        "the paper. "
         "Raise network.link_probability."
     )
 

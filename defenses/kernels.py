@@ -101,7 +101,7 @@ def advance(
     neighbours: np.ndarray,
     pulls: np.ndarray,
 ) -> np.ndarray:
-    """Overwrite `gradient` with the next state, in blocks that stay in the cache. True for each finite run."""
+    """Overwrite `gradient` with the next state, in blocks that fit the cache. True for each finite run."""
     agents, runs, size = state.shape
     finite = np.ones(runs, np.bool_)
     for run in range(runs):

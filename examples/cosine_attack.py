@@ -1,4 +1,4 @@
-"""A new attack: match the gradient's direction with Adam, from the mean auxiliary image of the victim's label.
+"""A new attack: match the gradient's direction with Adam, from the mean image of the victim's label.
 
 gossipleak run --small --plugin examples/cosine_attack.py
 """

@@ -28,7 +28,7 @@ torch.set_num_threads(1)
 
 @pytest.fixture(autouse=True)
 def _isolated(request, tmp_path, monkeypatch):
-    """Each test has its own folder and registries. Figures are slow, so only tests marked `figures` draw them."""
+    """Each test has its own folder and registries. Only tests marked `figures` draw figures."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("GOSSIPLEAK_DATA", str(tmp_path / "cache"))
     monkeypatch.setattr("benchmark.usercode._running", {})

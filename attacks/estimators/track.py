@@ -4,8 +4,8 @@ The coupling terms are built from messages, so a listener can compute
 
     z_k = x_0 + sum_{t<k} coupling(t) pull^t
 
-The victim's state is z_k - S_k, where S_k sums its gradient steps. Each message reads that state, so z_k - p^k
-reads S_k, with noise that averages away over a window of rounds.
+The victim's state is z_k - S_k, where S_k sums its gradient steps. Each message reads that state, so z_k -
+p^k reads S_k, with noise that averages away over a window of rounds.
 """
 
 from dataclasses import dataclass
@@ -112,7 +112,7 @@ def _noisy(view: View, stream: "islice[Reading]", ends: list[int]) -> Track | No
 
 
 def _exact(view: View, stream: "islice[Reading]", ends: list[int]) -> Track | None:
-    """Messages are states, so each pair of rounds gives one step, with whatever noise the defense put in it."""
+    """Messages are states, so each pair of rounds gives one step, with any noise that the defense added."""
     windows: dict[int, list[Tensor]] = {}
     steps: dict[int, list[float]] = {}
     before, state = Reading(-1, None, None, False), None

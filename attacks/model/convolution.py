@@ -36,7 +36,8 @@ class Geometry:
 
 
 class _Plan(NamedTuple):
-    """out[out_rows[i] + out_panels[p] + lane] += sum_k a[a_rows[i] + a_terms[k]] * b[b_terms[k] + b_panels[p] + lane]
+    """out[out_rows[i] + out_panels[p] + lane] +=
+        sum_k a[a_rows[i] + a_terms[k]] * b[b_terms[k] + b_panels[p] + lane]
 
     in scratch buffers. The `place` arrays say where each element of a tensor lies in its buffer.
     """

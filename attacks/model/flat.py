@@ -18,7 +18,7 @@ Error = Callable[[Tensor], Tensor]  # logits (models, images, classes) -> the lo
 
 
 def label_error(labels: Tensor, share: Tensor | float | None = None) -> Error:
-    """The error of the cross-entropy on `labels`, (models, images). Each image counts `share`, or 1 / images."""
+    """The cross-entropy's error on `labels`, (models, images). Each image counts `share`, or 1 / images."""
     factor = torch.as_tensor(1 / labels.shape[1] if share is None else share, device=labels.device)[..., None]
     return lambda logits: (logits.softmax(-1) - functional.one_hot(labels, logits.shape[-1])) * factor
 

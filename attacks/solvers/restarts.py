@@ -10,7 +10,7 @@ from attacks.base import Guess
 from attacks.solvers.lbfgs import Observer
 from attacks.view import View
 
-# (which trials, their first images (n, images, C, H, W), an observer) -> points that begin with images, losses
+# (which trials, first images (n, images, C, H, W), an observer) -> points that begin with images, losses
 Solver = Callable[[Tensor, Tensor, Observer], tuple[Tensor, Tensor]]
 
 _MARKS = {round(10 ** (tenth / 10)) for tenth in range(0, 61, 2)}

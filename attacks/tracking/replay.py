@@ -1,9 +1,9 @@
 """Tracking a model with no dense first layer, by a differentiable replay of the victim's steps.
 
 The victim's first steps are replayed one by one, and each later window of rounds as one step. That gives the
-weights along its path. With those held still, the track is a sum of gradients of the images, whose lengths least
-squares gives in closed form. We fit the images to that, with each value weighted by its precision and under a
-prior, then replay the path with the better images, and repeat.
+weights along its path. With those held still, the track is a sum of gradients of the images, whose lengths
+least squares gives in closed form. We fit the images to that, with each value weighted by its precision and
+under a prior, then replay the path with the better images, and repeat.
 """
 
 from dataclasses import dataclass
@@ -49,7 +49,7 @@ class _Replay:
         return chances.scatter(1, self.labels[:, None], 0).sum(1) + 1e-20
 
     def _steps(self, weights: Tensor, shares: Tensor, images: Tensor) -> Tensor:
-        """(steps, D) gradients whose error has a set size: a fitted victim's is too small to optimize through."""
+        """(steps, D) gradients whose error has a set size: a fitted victim's is too small to follow."""
 
         def error(logits: Tensor) -> Tensor:
             own = functional.one_hot(self.labels, logits.shape[2])

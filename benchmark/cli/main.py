@@ -45,6 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 f"Error: The disk is full ({error.strerror}). Free some space: the same command resumes.", 2
             )
         return _fail(
-            f"Error: Cannot use {error.filename or 'a file'}: {error.strerror or error}. Check the path and its permissions.",
+            f"Error: Cannot use {error.filename or 'a file'}: {error.strerror or error}. "
+            "Check the path and its permissions.",
             2,
         )

@@ -56,7 +56,8 @@ class Dataset:
 def check_size(size: float, where: str) -> None:
     if size > MAX_BYTES:
         raise InputError(
-            f"{where} needs {size / 2**30:,.1f} GB, past the limit of {MAX_BYTES // 2**30} GB for a data set. "
+            f"{where} needs {size / 2**30:,.1f} GB, past the limit of {MAX_BYTES // 2**30} GB for a "
+            "data set. "
             "If the file is not damaged, use fewer images or set data.resize."
         )
 

@@ -37,8 +37,10 @@ def _download(name: str) -> tuple[Arrays, Arrays | None]:
     except (OSError, RuntimeError, EOFError) as error:
         files = "cifar-10-python.tar.gz" if name == "cifar10" else "its four IDX files"
         raise InputError(
-            f"Could not download {name} ({str(error).strip().splitlines()[0].rstrip(':')}). To go on offline, put "
-            f"{files} in {folder}, or pass --set data.source=PATH to a copy, or --set data.source=mnist-sample."
+            f"Could not download {name} ({str(error).strip().splitlines()[0].rstrip(':')}). "
+            "To go on offline, put "
+            f"{files} in {folder}, or pass --set data.source=PATH to a copy, or --set "
+            "data.source=mnist-sample."
         ) from None
     finally:
         socket.setdefaulttimeout(patience)

@@ -81,7 +81,8 @@ def try_out(module: nn.Module, shape: tuple[int, ...], classes: int, batch: int,
     ):
         found = tuple(logits.shape) if isinstance(logits, Tensor) else type(logits).__name__
         raise InputError(
-            f"{name} returns {found} for {len(images)} images. It must return one tensor of logits, with a row "
+            f"{name} returns {found} for {len(images)} images. "
+            "It must return one tensor of logits, with a row "
             f"for each image and a column for each of the {classes} classes."
         )
     if not logits.isfinite().all():

@@ -16,51 +16,19 @@ from benchmark.running.guard import CRASHED, LACKING
 from benchmark.suite.plan import settings
 from benchmark.suite.schema import Setup
 
-_STATED = (
-    "data.source",
-    "network.topology",
-    "network.agents",
-    "training.rounds",
-    "training.batch_size",
-    "training.split",
-)
+_STATED = ("data.source", "network.topology", "network.agents", "training.rounds", "training.batch_size")
 _WHO = [column for column in ROW if column != "threat"]
-_COSTS = ["accuracy", "agent_accuracy", "bits_per_value", "delta_round", "delta_total", "epsilon"]
+_SCORES = ["mse", "ssim", "ssim_low", "ssim_high", "success_rate", "reidentified", "candidates", "floor_ssim"]
+_BOUNDS = ["delta_round", "delta_total", "epsilon"]
+_COSTS = ["accuracy", "agent_accuracy", "bits_per_value", *_BOUNDS]
 _END = ["threat", "verdict", "note"]
-_SUMMARY = [
-    *_WHO, "trials", "failed", "mse", "ssim", "ssim_low", "ssim_high", "success_rate", "reidentified", "candidates",
-    "floor_ssim", *_COSTS, *_END,
-]  # fmt: skip
-_TRAINING = [
-    *CELL, "runs", "accuracy", "accuracy_low", "accuracy_high", "agent_accuracy", "bits_per_value", "bits_sparse",
-    "saturation", *_COSTS[3:], "verdict", "note",
-]  # fmt: skip
-_LEADERBOARD = [
-    *CELL,
-    "attack",
-    "attack_options",
-    "verdict",
-    "reidentified",
-    "candidates",
-    "ssim",
-    "floor_ssim",
-    "auc",
-    *_COSTS,
-    "threat",
-    "note",
-]
-_MEMBERSHIP = [
-    *_WHO,
-    "trials",
-    "failed",
-    "auc",
-    "auc_low",
-    "auc_high",
-    "tpr_at_1pct",
-    "null_auc",
-    *_COSTS,
-    *_END,
-]
+_SUMMARY = [*_WHO, "trials", "failed", *_SCORES, *_COSTS, *_END]
+_ACCURACY = ["runs", "accuracy", "accuracy_low", "accuracy_high", "agent_accuracy"]
+_TRAINING = [*CELL, *_ACCURACY, "bits_per_value", "bits_sparse", "saturation", *_BOUNDS, "verdict", "note"]
+_BEST = ["verdict", "reidentified", "candidates", "ssim", "floor_ssim", "auc"]
+_LEADERBOARD = [*_WHO, *_BEST, *_COSTS, "threat", "note"]
+_AUC = ["auc", "auc_low", "auc_high", "tpr_at_1pct", "null_auc"]
+_MEMBERSHIP = [*_WHO, "trials", "failed", *_AUC, *_COSTS, *_END]
 
 
 def _notes(frame: pd.DataFrame, stored: Stored) -> list[str]:
@@ -69,19 +37,23 @@ def _notes(frame: pd.DataFrame, stored: Stored) -> list[str]:
         low, high = (f"{x:.1%}".replace(".0%", "%") for x in (frame["chance"].min(), frame["chance"].max()))
         few = ", since a class has under 100 candidates" if frame["candidates"].min() < 100 else ""
         notes.append(
-            f"Re-identification by chance is {low if low == high else f'{low} to {high}'}{few}. The floor is the class-mean image, which saw no message."
+            f"Re-identification by chance is {low if low == high else f'{low} to {high}'}{few}. "
+            "The floor is the class-mean image, which saw no message."
         )
     if frame["delta_round"].notna().any():
         notes.append(
-            "Delta is proven between states at L1 distance 1, not between data sets. Empty: it is 1 or as good as 1, and promises nothing."
+            "Delta is proven between states at L1 distance 1, not between data sets. Empty: "
+            "it is 1 or as good as 1, and promises nothing."
         )
     if frame["epsilon"].notna().any():
         notes.append(
-            f"Epsilon is for one example of the agent with the fewest, over the run, at delta {frame['epsilon_delta'].max():g}. Empty: it is above 20."
+            "Epsilon is for one example of the agent with the fewest, over the run, at delta "
+            f"{frame['epsilon_delta'].max():g}. Empty: it is above 20."
         )
     if frame["saturation"].max() > 0:
         notes.append(
-            f"In some runs up to {100 * frame['saturation'].max():.2g}% of the values lay beyond r and saturated. The quantizer is biased there."
+            f"In some runs up to {100 * frame['saturation'].max():.2g}% of the values lay beyond r and "
+            "saturated. The quantizer is biased there."
         )
     defaults = settings(Setup())
     shared = {key: x for key, x in stored.manifest.shared.items() if key in _STATED or x != defaults.get(key)}
@@ -92,16 +64,22 @@ def _sentence(row: dict[str, Any]) -> str:
     who, attack, verdict = names.defense(row), names.attack(row), row["verdict"]
     score = f"reaches AUC {row.get('auc', 0):.2f}, where chance is 0.50"
     if pd.notna(row["reidentified"]):
-        score = f"re-identifies {row['reidentified']:.0%} of the images (chance {row['chance']:.0%}) at SSIM {row['ssim']:z.2f} (floor {row['floor_ssim']:.2f})"
+        score = (
+            f"re-identifies {row['reidentified']:.0%} of the images (chance {row['chance']:.0%}) at SSIM "
+            f"{row['ssim']:z.2f} (floor {row['floor_ssim']:.2f})"
+        )
     finding = {
         verdicts.LEAKS: f"{who} leaks: {attack} {score}",
         verdicts.NO_LEAK: f"No leak was found under {who}: the best attack, {attack}, {score}",
         verdicts.NO_LEARNING: f"{who} does not learn",
         verdicts.NO_CONTROL: f"Nothing is known about {who}, because {attack} failed its control",
-        verdicts.NO_VERDICT: f"{who} has no verdict",
+        verdicts.NO_VERDICT: f"{who} has no verdict on privacy",
     }[verdict]
     note = f" ({row['note']})" if row["note"] else ""
-    accuracy = f" The average model's accuracy is {row['accuracy']:.0%}, the agents' own {row['agent_accuracy']:.0%}."
+    accuracy = (
+        f" The average model's accuracy is {row['accuracy']:.0%}, the agents' own "
+        f"{row['agent_accuracy']:.0%}."
+    )
     return f"{finding}{note}.{accuracy if pd.notna(row['accuracy']) else ''}"
 
 

@@ -28,7 +28,7 @@ _SHOWN = [
 
 
 def summarize(games: pd.DataFrame) -> pd.DataFrame:
-    """The confidence is for the whole table, so each of its two bounds a row gets an equal share of the risk."""
+    """The confidence is for the whole table, so its bounds, two a row, share the risk equally."""
     rows: list[Any] = games.to_dict("records")
     for row in rows:
         if row["status"] != "ok":
@@ -51,7 +51,10 @@ def _findings(summary: pd.DataFrame) -> Iterator[Finding]:
     for (scene, name), rows in names.labelled(summary).groupby(["scene_name", "defense_name"], sort=False):
         bad = rows[~rows["verdict"].isin([HOLDS, UNCLAIMED])]
         row = (bad if len(bad) else rows).iloc[0]
-        text = f"after {row['rounds']} round{'s' * int(row['rounds'] > 1)} delta is at least {row['delta_lower']:.3f}"
+        text = (
+            f"after {row['rounds']} round{'s' * int(row['rounds'] > 1)} delta is at least "
+            f"{row['delta_lower']:.3f}"
+        )
         text += (
             f", and the claim is at most {row['delta_proven']:.3f}" if pd.notna(row["delta_proven"]) else ""
         )
@@ -88,8 +91,10 @@ def report(stored: Stored) -> Report:
     games = stored.tables["trials"]
     summary = summarize(games)
     notes = [
-        "A state is held at either value of the pair, and sent for that many rounds. Each value is played in that many games.",
-        f"The lower bounds are Clopper-Pearson's, and all hold together with confidence {games['confidence'].min():g}.",
+        "A state is held at either value of the pair, and sent for that many rounds. "
+        "Each value is played in that many games.",
+        "The lower bounds are Clopper-Pearson's, and all hold together with confidence "
+        f"{games['confidence'].min():g}.",
         "Empty: the proven bound is 1 or as good as 1, and promises nothing.",
     ]
     table = Table("summary", "Measured and proven delta", summary, _SHOWN, notes)

@@ -71,7 +71,10 @@ def _summary(stored: Stored) -> pd.DataFrame:
 
 
 def _finding(row: Any) -> Finding:
-    text = f"{names.defense(row)}: the agents' error starts at {row['first_error']:.2g}, peaks at {row['peak_error']:.3g} and ends at {row['agent_error']:.2g}."
+    text = (
+        f"{names.defense(row)}: the agents' error starts at {row['first_error']:.2g}, peaks at "
+        f"{row['peak_error']:.3g} and ends at {row['agent_error']:.2g}."
+    )
     text += f" The squared consensus error falls at rate {row['consensus_rate']:.2f}"
     text += (
         f"; Lemma 3 promises any rate under {row['lemma_rate']:.2g}." if pd.notna(row["lemma_rate"]) else "."
@@ -97,9 +100,12 @@ def _pictures(stored: Stored) -> Iterator[Picture]:
 def report(stored: Stored) -> Report:
     summary = _summary(stored)
     notes = [
-        "Errors are distances to the closed-form minimizer, and means over the runs. The peak is each run's largest.",
-        "The consensus error is the agents' mean squared distance from their average. Its rate is the p of k^-p, fitted over the last nine tenths of the run.",
-        "Delta is proven between states at L1 distance 1. Empty: it is 1 or as good as 1, and promises nothing.",
+        "Errors are distances to the closed-form minimizer, and means over the runs. "
+        "The peak is each run's largest.",
+        "The consensus error is the agents' mean squared distance from their average. "
+        "Its rate is the p of k^-p, fitted over the last nine tenths of the run.",
+        "Delta is proven between states at L1 distance 1. Empty: "
+        "it is 1 or as good as 1, and promises nothing.",
         f"Unless a row says otherwise: {spell(stored.manifest.shared)}.",
     ]
     table = Table("summary", "Convex estimation", summary, _SHOWN, notes)

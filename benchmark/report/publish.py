@@ -1,6 +1,5 @@
 """Writing a whole report into a folder."""
 
-import io
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -38,10 +37,8 @@ def publish(stored: Stored, folder: Path, extra: Mapping[str, str]) -> Presentat
         for picture in presentation.report.pictures():
             taken[picture.name] += 1  # two scenes may have one slug
             name = f"figures/{picture.name}" + f"_{taken[picture.name]}" * (taken[picture.name] > 1)
-            pdf = io.BytesIO()
             files[f"{name}.png"] = png = style.png(picture.figure)
-            picture.figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-            files[f"{name}.pdf"] = pdf.getvalue()
+            files[f"{name}.pdf"] = style.pdf(picture.figure)
             shown += [(picture.caption, png)] if picture.in_page else []
     files["report.html"] = page.render(stored, presentation.report, shown)
     stored.copy_images(folder)

@@ -59,7 +59,8 @@ def guarantee(bounds: Mapping[str, Any]) -> str:
         words.append("the bound on states holds over the run")
     if (epsilon := bounds.get("epsilon", math.nan)) >= 0:
         words.append(
-            f"the bound on examples {'is too weak to say anything' if epsilon > EMPTY_EPSILON else 'holds over the run'}"
+            "the bound on examples "
+            f"{'is too weak to say anything' if epsilon > EMPTY_EPSILON else 'holds over the run'}"
         )
     return "; ".join(words) or "nothing is proven"
 
@@ -150,7 +151,7 @@ class Summarizer:
 
 
 def leaderboard(summary: pd.DataFrame, membership: pd.DataFrame) -> pd.DataFrame:
-    """Each defense's row under its strongest attack; within a scene and a threat, the safest defense first."""
+    """Each defense's row under its strongest attack; in each scene and threat, the safest first."""
     columns = [*summary.columns[:-2], "auc", *_RULING]
     everything = pd.DataFrame([*summary.to_dict("records"), *membership.to_dict("records")], columns=columns)
     ranked = []

@@ -46,7 +46,10 @@ def _diagnose(done: pd.DataFrame, images: int) -> str:
         for column in ("gradient_norm", "residual")
     )
     if norm < _VANISHING:
-        return f"the gradient has all but vanished (norm {norm:.1g}), as it does late in training. Attack an earlier round"
+        return (
+            f"the gradient has all but vanished (norm {norm:.1g}), as it does late in training. "
+            "Attack an earlier round"
+        )
     if images >= _LARGE_SET:
         return (
             f"a batch of {images} images is too large for this attack. Lower victim.images, or try membership"
@@ -61,7 +64,10 @@ def _diagnose(done: pd.DataFrame, images: int) -> str:
         return (
             "its guesses are no better than chance. Check the attack with check_attack and look at its images"
         )
-    return "it matches the gradient with other images, so the gradient does not fix them. Try an attack with a prior"
+    return (
+        "it matches the gradient with other images, so the gradient does not fix them. "
+        "Try an attack with a prior"
+    )
 
 
 def of_reconstruction(trials: pd.DataFrame) -> Evidence:

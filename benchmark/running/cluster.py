@@ -1,4 +1,4 @@
-"""The Dask back end. Workers need gossipleak installed, and nothing else: data and plug-ins travel to them."""
+"""The Dask back end. Workers need only gossipleak installed: data and plug-ins travel to them."""
 
 import importlib
 import threading

@@ -88,8 +88,10 @@ class Schedule:
         self._disk = scratch + sum(budget.stored for budget in self._budgets)
         if not remote and self._memory * self.workers > room.total:
             raise InputError(
-                f"The suite needs about {self._memory / 1e9:,.1f} GB in each of {self.workers} processes, past the "
-                f"limit of this machine's {room.total / 1e9:.1f} GB of memory. Use fewer agents or jobs, a smaller "
+                f"The suite needs about {self._memory / 1e9:,.1f} GB in each of {self.workers} "
+                "processes, past the "
+                f"limit of this machine's {room.total / 1e9:.1f} GB of memory. "
+                "Use fewer agents or jobs, a smaller "
                 "model, or --scheduler."
             )
         free = shutil.disk_usage(
@@ -97,7 +99,8 @@ class Schedule:
         ).free
         if self._disk > free + sum(path.stat().st_size for path in folder.glob("store/*.npz")):
             raise InputError(
-                f"The suite needs about {self._disk / 1e9:,.2f} GB of disk, past the limit of the {free / 1e9:,.2f} GB "
+                f"The suite needs about {self._disk / 1e9:,.2f} GB of disk, past the limit of the "
+                f"{free / 1e9:,.2f} GB "
                 f"free at {folder}. Free some, choose another --out, or lower rounds, trials or transcripts."
             )
 

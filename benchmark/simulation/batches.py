@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -24,7 +25,8 @@ class Block:
 class Sampler:
     """An agent with at most a batch of images uses them all; a richer one draws with replacement.
 
-    Under Poisson sampling each image joins by its own coin, and every agent divides by the nominal batch size.
+    Under Poisson sampling each image joins by its own coin, and every agent divides by the nominal batch
+    size.
     """
 
     def __init__(self, shards: list[np.ndarray], batch_size: int, poisson: bool, model_size: int) -> None:
@@ -35,7 +37,7 @@ class Sampler:
         edges = [0, *(np.flatnonzero(np.diff(self._counts.clip(max=batch_size))) + 1).tolist(), len(shards)]
         self._groups = [
             slice(row, min(row + step, last))
-            for first, last in zip(edges, edges[1:])
+            for first, last in pairwise(edges)
             for step in [int(np.clip(_BLOCK // (model_size * self.sizes[first]), 1, 16))]
             for row in range(first, last, step)
         ]

@@ -130,12 +130,14 @@ def _check(world: World, probe: Probe) -> None:
     probe.threat.senders(world.graph, setup.victim.agent)
     if isinstance(attack, Inversion) and attack.round + 2 > setup.training.rounds:
         raise InputError(
-            f"{attack.name} attacks round {attack.round}, which takes {attack.round + 2} rounds of messages, and "
+            f"{attack.name} attacks round {attack.round}, which takes {attack.round + 2} rounds of "
+            "messages, and "
             f"training has {setup.training.rounds}. Raise training.rounds."
         )
     if isinstance(attack, MembershipAttack) and not Roles(world.data, setup).spare():
         raise InputError(
-            f"{attack.name} needs twice as many non-members as the victim's {setup.victim.images} images, and the "
+            f"{attack.name} needs twice as many non-members as the victim's {setup.victim.images} "
+            "images, and the "
             "data set has too few. Lower victim.images."
         )
 

@@ -20,7 +20,7 @@ _GROWTH = {  # what grows tenfold: its key, its smaller value, the other setting
 
 
 def _run(*arguments: str) -> tuple[float, float, float]:
-    """Wall seconds, the manifest's seconds (which leave out imports and figures), and the largest process's GB."""
+    """Wall seconds, the manifest's seconds (without imports and figures), and the largest process's GB."""
     with tempfile.TemporaryDirectory() as folder:
         process = subprocess.Popen(
             [*_COMMAND, "run", *arguments, "--out", folder],

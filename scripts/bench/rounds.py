@@ -84,7 +84,10 @@ def _simulation(mlp: World, defense: Defense, trials: int = 16, rounds: int = 50
             pass
 
     ours, plain = side_by_side(batched, lambda: _agent_loop(mlp, defense, trials, rounds), repeats=3)
-    detail = f"{1e3 * ours / trials / rounds:.2f} ms against {1e3 * plain / trials / rounds:.2f} ms a trial and round"
+    detail = (
+        f"{1e3 * ours / trials / rounds:.2f} ms against {1e3 * plain / trials / rounds:.2f} ms a trial and "
+        "round"
+    )
     return Line("16 MLP trials: speed-up over a per-agent loop", plain / ours, detail, at_least=5)
 
 

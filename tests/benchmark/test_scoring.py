@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,7 +59,7 @@ def test_the_truth_is_reidentified_and_a_tie_is_a_miss(judge):
 
 def test_a_guess_that_saw_nothing_is_at_chance_and_the_floor_is_the_class_mean(judge):
     judges = [judge(trial) for trial in range(200)]
-    assert sum(a.score(b.truth).reidentified for a, b in zip(judges, judges[1:])) <= 7
+    assert sum(a.score(b.truth).reidentified for a, b in pairwise(judges)) <= 7
     assert np.mean([one.floor_ssim for one in judges]) == pytest.approx(0.39, abs=0.04)
     assert np.mean([one.floor_mse for one in judges]) == pytest.approx(0.052, abs=0.008)
 

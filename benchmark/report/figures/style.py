@@ -13,15 +13,17 @@ import matplotlib
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, NullFormatter
 from PIL import Image
 
 from benchmark.files import slug
 from benchmark.report.parts import Picture
+from benchmark.suite.plan import CONTROL
 
 WIDTH = 3.4  # inches
 MOST_SCENES, _MOST_ENTRIES = 24, 40
-# From the colour-blind-safe sets of Okabe and Ito and of Paul Tol. Markers and dashes repeat what colour says.
+# From the colour-blind-safe sets of Okabe and Ito and of Paul Tol. Dashes and markers tell variants apart.
 _COLOURS = {
     "dpsgd": "#000000",
     "ternary": "#0072B2",
@@ -75,6 +77,7 @@ def colour(defense: str) -> str:
 def look(defense: str, variant: int) -> dict[str, Any]:
     return {
         "color": colour(defense),
+        "linewidth": 2.2 if defense == CONTROL else 1.1,  # so that it shows under a line that equals it
         "linestyle": DASHES[variant % len(DASHES)],
         "marker": MARKERS[variant % len(MARKERS)],
     }
@@ -85,7 +88,7 @@ def but(base: dict[str, Any], **changes: Any) -> dict[str, Any]:
 
 
 def looks(rows: pd.DataFrame, column: str = "defense_name") -> dict[Any, dict[str, Any]]:
-    """For each value of `column`: its defense's colour, with a dash and a marker that tell it from its kin."""
+    """For each value of `column`: its defense's colour, with a dash and a marker of its own."""
     found = {}
     for defense, own in rows.groupby("defense", sort=False):
         for variant, name in enumerate(own[column].unique()):
@@ -155,6 +158,15 @@ def picture(kind: str, scene: str, caption: str, axes: Axes) -> Picture:
     return Picture(
         f"{kind}-{slug(scene)}" if scene else kind, f"{scene}: {caption}" if scene else caption, figure
     )
+
+
+def pdf(figure: Figure) -> bytes:
+    for text in figure.findobj(Text):
+        if hasattr(text, "set_fontfeatures"):  # a ligature would embed the font a second time
+            text.set_fontfeatures(["-liga"])
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="pdf", metadata={"CreationDate": None})
+    return buffer.getvalue()
 
 
 def png(figure: Figure) -> bytes:
