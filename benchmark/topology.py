@@ -17,22 +17,11 @@ from defenses.graph import Graph
 
 TOPOLOGIES = ("ring", "path", "star", "complete", "torus", "random")
 MAX_LINKS = 1_000_000
-_ENDS = {
-    "source",
-    "target",
-    "from",
-    "to",
-    "src",
-    "dst",
-    "i",
-    "j",
-    "u",
-    "v",
-    "node1",
-    "node2",
-    "agent1",
-    "agent2",
-}
+_ENDS = [  # what an edge list's header may call its two columns of agents
+    *(("source", "target"), ("from", "to"), ("src", "dst"), ("i", "j"), ("u", "v")),
+    *(("node1", "node2"), ("agent1", "agent2")),
+]
+_WEIGHTS = ("weight", "w", "w_ij", "weights")
 
 
 def _check_size(agents: int, links: float) -> None:
@@ -148,17 +137,36 @@ def _from_edge_rows(rows: list[sheet.Row]) -> Graph:
     )
 
 
+def _by_header(rows: list[sheet.Row], ends: tuple[str, str]) -> Graph:
+    header = [cell.lower() for cell in rows[0].cells]
+    others = [name for name in header if name not in (*ends, "")]
+    weight = [name for name in others if name in _WEIGHTS][:1]
+    if len(rows) == 1:
+        raise InputError("It has a header and no links. Check that it is the right file.")
+    if not weight and (
+        numeric := [name for name in others if sheet.is_number(rows[1].cells[header.index(name)])]
+    ):
+        raise InputError(
+            f"It is unclear whether {numeric[0]!r} holds weights. Call it 'weight', or remove it."
+        )
+    columns = [header.index(name) for name in (*ends, *weight)]
+    return _from_edge_rows([sheet.Row(row.where, [row.cells[i] for i in columns]) for row in rows[1:]])
+
+
 def _parse(rows: list[sheet.Row]) -> Graph:
     first = [cell.lower() for cell in rows[0].cells]
     if len(first) < 2:
         raise InputError("Its rows have one value each. Separate the values with commas or semicolons.")
-    if first[0] == "" and len(rows) == len(first):  # a matrix with its agents named along both sides
-        return _from_matrix(np.array([row.numbers(slice(1, None)) for row in rows[1:]]))
+    if first[1:] == [row.cells[0].lower() for row in rows[1:]] and not sheet.is_number(first[0]):
+        return _from_matrix(
+            np.array([row.numbers(slice(1, None)) for row in rows[1:]])
+        )  # named on both sides
+    if ends := next((pair for pair in _ENDS if set(pair) <= set(first)), None):
+        return _by_header(rows, ends)
     numeric = [sum(map(sheet.is_number, row.cells)) for row in rows]
-    listed = set(first[:2]) <= _ENDS and set(first[:2]) not in ({"i", "u"}, {"j", "v"})
     counted = len(rows) == len(first) + 1 > 4 and first == [str(column) for column in range(len(first))]
-    body = rows[1:] if listed or counted or numeric[0] == 0 < numeric[-1] else rows
-    if listed or len(body) != len(first) or numeric[-1] < len(first):
+    body = rows[1:] if counted or numeric[0] == 0 < numeric[-1] else rows
+    if len(body) != len(first) or numeric[-1] < len(first):
         return _from_edge_rows(body)
     matrix = np.array([row.numbers() for row in body])
     # Two or three edges make a square too, but then some agent's number is above 1.

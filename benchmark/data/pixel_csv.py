@@ -1,5 +1,6 @@
 """MNIST-style CSV: an image a row, with its label first or in a column that the header names."""
 
+import re
 from itertools import chain
 from pathlib import Path
 
@@ -16,7 +17,14 @@ _INDEX = {"", "id", "index", "unnamed: 0"}
 
 def _is_header(cells: list[str]) -> bool:
     counts_columns = cells == [str(column) for column in range(len(cells))]  # as pandas writes an array
-    return counts_columns or cells[0].lower() in _LABEL or not any(map(sheet.is_number, cells[-1:]))
+    return counts_columns or cells[0].lower() in _LABEL or sum(map(sheet.is_number, cells)) < len(cells) / 2
+
+
+def _pixel_columns(header: list[str], candidates: list[int]) -> list[int]:
+    """Where the header numbers the pixels, as pixel0 or 1x1, they go in that order and other columns are left out."""
+    numbers = {column: re.findall(r"[0-9]{1,9}", header[column]) for column in candidates if header}
+    numbered = {column: tuple(map(int, found)) for column, found in numbers.items() if found}
+    return sorted(numbered, key=numbered.__getitem__) if len(numbered) > len(candidates) / 2 else candidates
 
 
 def read(path: Path) -> tuple[Arrays, None]:
@@ -25,6 +33,7 @@ def read(path: Path) -> tuple[Arrays, None]:
     header = [cell.lower() for cell in first.cells] if _is_header(first.cells) else []
     skipped = int(bool(header) and header[0] in _INDEX)
     label = next((column for column, name in enumerate(header) if name in _LABEL), skipped)
+    columns = _pixel_columns(header, [i for i in range(skipped, len(first.cells)) if i != label])
     labels, images = [], []
     for row in rows if header else chain([first], rows):
         if row.cells == first.cells and header:
@@ -32,8 +41,7 @@ def read(path: Path) -> tuple[Arrays, None]:
         if not row.cells[label]:
             raise InputError(f"{row.where}: the label is empty. Fill it in, or remove the row.")
         labels.append(sheet.Row(row.where, [row.cells[label]]))
-        pixels = np.concatenate([row.numbers(slice(skipped, label)), row.numbers(slice(label + 1, None))])
-        images.append(pixels.astype(np.float32))
+        images.append(sheet.Row(row.where, [row.cells[i] for i in columns]).numbers().astype(np.float32))
     if not images:
         raise InputError(f"{path} has a header and no images. Check that it is the right file.")
     if not any(sheet.is_number(row.cells[0]) for row in labels):

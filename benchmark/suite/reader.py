@@ -200,7 +200,9 @@ def _open(source: str | Path | Mapping[str, Any]) -> tuple[str, Mapping[str, Any
         path = BUILTIN / f"{source.lower()}.toml"
     elif not path.exists() and path.stem == str(source):
         raise unknown("suite, and no such file:", str(source), builtin_names())
-    return path.stem, parse_toml(read_text(path, 8 * 2**20), str(path)), path.absolute().parent
+    if not (text := read_text(path, 8 * 2**20)).strip():
+        raise InputError(f"{path} is empty. Write at least one key, such as trials = 16.")
+    return path.stem, parse_toml(text, str(path)), path.absolute().parent
 
 
 def load(source: str | Path | Mapping[str, Any], overrides: Mapping[str, Any], small: bool = False) -> Suite:

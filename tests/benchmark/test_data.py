@@ -138,6 +138,13 @@ def test_a_csv_gives_the_same_images_however_it_was_saved(
     assert np.allclose(everything("data.csv"), clean, atol=1e-6)
 
 
+def test_a_csv_header_says_which_column_is_which_pixel(clean):
+    rows = [["label", *(f"pixel{i}" for i in range(64)), "note"]]
+    rows += [[label, *image.ravel(), "checked"] for image, label in zip(IMAGES, LABELS)]
+    Path("data.csv").write_text("\n".join(",".join(map(str, row[::-1])) for row in rows))
+    assert np.array_equal(everything("data.csv"), clean)
+
+
 @given(st.text(',;\t\n"0123456789.-e labe', max_size=120))
 def test_any_text_as_a_csv_is_refused_cleanly(text):
     Path("data.csv").write_text(text)

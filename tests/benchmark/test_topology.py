@@ -25,6 +25,7 @@ def read(text, encoding="utf-8"):
         ("My graph\r\n\r\nSource;Target\r\n1;2\r\n2;3\r\n3;4\r\n", 1 / 3),
         ("from,to\nAnn,Bo\nbo,Cy\nCy,Di\n", 1 / 3),
         ("source;target;weight\n0;1;0,25\n1;2;0,25\n2;3;0,25\n", 0.25),
+        ("note,weight,target,source\nx,.25,1,0\ny,.25,2,1\nz,.25,3,2\n", 0.25),
         ("0,1,0,0\n1,0,1,0\n0,1,0,1\n0,0,1,0\n", 1 / 3),
         (",a,b,c,d\na,.75,.25,0,0\nb,.25,.5,.25,0\nc,0,.25,.5,.25\nd,0,0,.25,.75\n", 0.25),
     ],
@@ -38,6 +39,7 @@ def test_edge_lists_and_matrices_give_the_same_graph(text, weight, encoding):
     ("text", "message"),
     [
         ("0,1\n2,3\n4,5\n", "disconnected"),
+        (",.25,0,.25\n.25,.5,.25,0\n0,.25,.5,.25\n.25,0,.25,.5\n", "line 1"),
         ("0,.5,.1\n.2,0,.1\n.1,.1,0\n", "symmetric"),
         ("0,1\n1,2\n2\n3,4\n", "line 3"),
     ],

@@ -57,3 +57,10 @@ def test_top_k_keeps_exactly_the_largest(dtype):
     x = torch.randn(3, 1000, generator=torch.Generator().manual_seed(0)).to(dtype)
     where = x.abs().topk(50).indices
     assert torch.equal(keep_largest(x, 0.05), torch.zeros_like(x).scatter(1, where, x.gather(1, where)))
+
+
+def test_at_l2_distance_one_the_bound_of_one_over_r_fails():
+    """Zero is always sent as zero, so any non-zero symbol tells the two states apart."""
+    spread = torch.full((20_000, 100), 0.1)
+    told = quantizer.quantize(spread, 10, Draws.seeded(20_000, 0)).symbols.any(1).double().mean()
+    assert told == pytest.approx(1 - 0.99**100, abs=0.015)
