@@ -19,7 +19,7 @@ from benchmark.running import runner
 from benchmark.running.keys import digest
 from benchmark.running.runner import Backend, Listener
 from benchmark.running.schedule import Forecast
-from benchmark.suite import reader, sweeps
+from benchmark.suite import reader, sweeps, syntax
 from benchmark.suite.plan import identity
 from defenses import Defense
 from defenses.base import DEFENSES
@@ -45,7 +45,7 @@ def flags(settings: Mapping[str, Any], files: Sequence[PathLike]) -> list[str]:
         return tomli_w.dumps({"x": value})[4:-1]
 
     texts = {
-        key: x if isinstance(x, str) and reader.parse_value(x) == x else inline(x)
+        key: x if isinstance(x, str) and syntax.parse_value(x) == x else inline(x)
         for key, x in settings.items()
     }
     return [word for key, text in texts.items() for word in ("--set", f"{key}={text}")] + [

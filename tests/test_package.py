@@ -7,7 +7,8 @@ import pytest
 
 import gossipleak
 
-RELEASED = """Attack Batch Defense Draws Estimate ExampleBound Examples Floats Guess InputError Inversion Levels
+RELEASED = """
+Attack Batch Defense Draws Estimate ExampleBound Examples Floats Guess InputError Inversion Levels
 MembershipAttack Message Recorder Results Round Signs Sparse Unsupported View attack audit check_attack
 check_defense load register report run score simulate view"""
 

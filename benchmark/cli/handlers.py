@@ -11,10 +11,11 @@ from attacks.base import ATTACKS
 from benchmark import commands, plugins, recording
 from benchmark.audit import Game
 from benchmark.cli import catalogue, scaffold
-from benchmark.cli.console import Console, print_forecast, print_report
+from benchmark.cli.console import Console
+from benchmark.cli.printing import print_forecast, print_report
 from benchmark.report.publish import Presentation
 from benchmark.running.runner import Backend, check_device
-from benchmark.suite.reader import parse_value
+from benchmark.suite.syntax import parse_value
 
 
 def _settings(arguments: Namespace) -> dict[str, Any]:

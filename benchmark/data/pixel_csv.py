@@ -21,7 +21,7 @@ def _is_header(cells: list[str]) -> bool:
 
 
 def _pixel_columns(header: list[str], candidates: list[int]) -> list[int]:
-    """Where the header numbers the pixels, as pixel0 or 1x1, they go in that order and other columns are left out."""
+    """Pixels that the header numbers, as pixel0 or 1x1, go in that order, without the other columns."""
     numbers = {column: re.findall(r"[0-9]{1,9}", header[column]) for column in candidates if header}
     numbered = {column: tuple(map(int, found)) for column, found in numbers.items() if found}
     return sorted(numbered, key=numbered.__getitem__) if len(numbered) > len(candidates) / 2 else candidates

@@ -150,28 +150,35 @@ class Summarizer:
         return pd.DataFrame(rows, columns=[*ROW, *_COUNTS, *_MEMBERSHIP, *_COSTS, *_RULING])
 
 
+def _strongest(attacks: pd.DataFrame) -> dict[str, Any]:
+    # A rate at chance is noise, so SSIM decides among attacks that found no leak.
+    order = attacks.assign(
+        rank=attacks["verdict"].map(verdicts.STRONGEST_FIRST.index),
+        hits=attacks["reidentified"].where(attacks["verdict"] == verdicts.LEAKS, 0),
+    ).sort_values(["rank", "hits", "ssim", "auc"], ascending=[True, False, False, False])
+    row, silent = (
+        order.iloc[0].to_dict(),
+        order["verdict"].isin([verdicts.NO_VERDICT, verdicts.NO_CONTROL]).sum(),
+    )
+    if row["verdict"] == verdicts.NO_LEAK and silent:
+        row["note"] = f"{silent} of {len(order)} attacks gave no verdict"
+    elif row["verdict"] == verdicts.NO_LEAK and len(order) == 1:
+        row["note"] = "no other attack was run"
+    return row
+
+
+def _standing(row: Mapping[str, Any]) -> tuple[float, ...]:
+    """No leak found comes first, the more accurate ahead; then leaks, the smaller ahead; then the rest."""
+    if row["verdict"] == verdicts.LEAKS:
+        return 1, *(0 if pd.isna(row[score]) else row[score] for score in ("reidentified", "ssim", "auc"))
+    return 2 * (row["verdict"] != verdicts.NO_LEAK), 0 if pd.isna(row["accuracy"]) else -row["accuracy"]
+
+
 def leaderboard(summary: pd.DataFrame, membership: pd.DataFrame) -> pd.DataFrame:
-    """Each defense's row under its strongest attack; in each scene and threat, the safest first."""
+    """Each defense's row under its strongest attack, ranked within each scene and threat."""
     columns = [*summary.columns[:-2], "auc", *_RULING]
     everything = pd.DataFrame([*summary.to_dict("records"), *membership.to_dict("records")], columns=columns)
     ranked = []
     for _, scene in groups(everything[everything["attack"] != ""], [*SCENE, "threat"]):
-        rows = []
-        for _, attacks in groups(scene, CELL):
-            order = attacks.assign(rank=attacks["verdict"].map(verdicts.STRONGEST_FIRST.index))
-            # Rates at chance are noise, so SSIM decides among attacks that found no leak.
-            order["hits"] = order["reidentified"].where(order["verdict"] == verdicts.LEAKS, 0)
-            order = order.sort_values(["rank", "hits", "ssim", "auc"], ascending=[True, False, False, False])
-            row, silent = order.iloc[0].to_dict(), order["verdict"].isin(verdicts.STRONGEST_FIRST[3:]).sum()
-            if row["verdict"] == verdicts.NO_LEAK and silent:
-                row["note"] = f"{silent} of {len(order)} attacks gave no verdict"
-            rows.append(row)
-        ranked += sorted(
-            rows,
-            key=lambda x: (
-                x["verdict"] != verdicts.NO_LEAK,
-                x["verdict"] != verdicts.LEAKS,
-                *(0 if pd.isna(x[k]) else x[k] for k in ("hits", "ssim", "auc")),
-            ),
-        )
+        ranked += sorted((_strongest(attacks) for _, attacks in groups(scene, CELL)), key=_standing)
     return pd.DataFrame(ranked, columns=columns)

@@ -1,8 +1,6 @@
 """A suite as the user gives it: a built-in name, a TOML file or a mapping, with overrides."""
 
 import copy
-import re
-import tomllib
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +14,7 @@ from benchmark.data.sources import SOURCES
 from benchmark.models.blueprint import is_file
 from benchmark.models.builtin import MODELS
 from benchmark.suite.schema import SECTIONS, Setup
+from benchmark.suite.syntax import parse_toml
 from benchmark.text import UNREADABLE, read_text
 from defenses.errors import InputError, unknown
 from defenses.options import match
@@ -30,15 +29,6 @@ _NAMED: dict[str, Collection[str]] = {
     "network.topology": topology.TOPOLOGIES,
     "weights": (),
 }
-_HINTS = {
-    r"=\s*-?\d+,\d": "Write decimals with a point, and lists in square brackets.",
-    r'".*\\.*"': "Write a path with / or in 'single quotes'.",
-    "[\u201c\u201d\u2018\u2019]": "Use straight quotes.",
-    r"=\s*(True|False|TRUE|FALSE)": "Write true and false in lower case.",
-    r"=\s*[A-Za-z~./]": "Put text in quotes.",
-    r"^[^=\[]*$": "Begin a title or a comment with #.",
-}
-
 Part = dict[str, Any]  # dotted key -> value or sweep; each of LISTS -> its entries
 
 
@@ -64,30 +54,6 @@ def _without_none(value: Any) -> Any:
 
 def builtin_names() -> list[str]:
     return sorted(path.stem for path in BUILTIN.glob("*.toml"))
-
-
-def parse_toml(text: str, where: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(text.replace("\xa0=", " =").replace("=\xa0", "= "))
-    except (ValueError, RecursionError) as error:
-        number = re.search(r"line (\d+)", str(error))
-        line = (
-            text.rstrip().split("\n")[int(number[1]) - 1 :][:1] if number else text.rstrip().split("\n")[-1:]
-        )
-        hint = next(
-            (hint for pattern, hint in _HINTS.items() if line and re.search(pattern, line[0])), "Correct it."
-        )
-        raise InputError(f"{where} is not valid TOML: {error}. {hint}") from None
-
-
-def parse_value(text: str) -> Any:
-    """The VALUE of --set KEY=VALUE: TOML, or bare words; commas make a list."""
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except (ValueError, RecursionError):
-        if "," not in text or re.search(r"[/\\]|\.\w\w\w$", text):
-            return text.strip()
-        return [parse_value(piece) for piece in text.strip().strip("[]").split(",")]
 
 
 def _plain(value: Any, key: str) -> Any:

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import gossipleak
 from benchmark import commands
-from benchmark.suite import plan, reader, sweeps
+from benchmark.suite import plan, reader, sweeps, syntax
 from defenses.base import DEFENSES
 from defenses.errors import InputError
 
@@ -148,7 +148,7 @@ def test_any_table_is_a_suite_or_gets_a_clear_error(table):
     )
 )
 def test_the_printed_command_gives_back_each_override(value):
-    assert reader.parse_value(commands.flags({"key": value}, [])[1].removeprefix("key=")) == value
+    assert syntax.parse_value(commands.flags({"key": value}, [])[1].removeprefix("key=")) == value
 
 
 @pytest.mark.parametrize("name", reader.builtin_names())

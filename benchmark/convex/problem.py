@@ -1,0 +1,54 @@
+"""Sensors that estimate theta from z_ij = M_i theta + w_ij, by minimizing the mean of
+
+f_i(theta) = mean_j |z_ij - M_i theta|^2 + r_i |theta|^2
+"""
+
+from dataclasses import dataclass
+
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from defenses.draws import derive
+from defenses.options import Options
+
+
+class Convex(Options):
+    dimension: int = Field(2, ge=1, le=1000)
+    """d, the size of theta."""
+    outputs: int = Field(3, ge=1, le=1000)
+    """s, the size of one measurement."""
+    measurements: int = Field(100, ge=1, le=10_000)
+    """How many each sensor has. It uses one a round, drawn at random."""
+    scale: float = Field(0.4, gt=0)
+    """Standard deviation of the entries of M_i. At 1 the paper's first steps exceed 2/L."""
+    regularization: float = Field(0.01, gt=0)
+    """r_i."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One problem for all runs, which differ in their samples and coin flips."""
+
+    matrices: Tensor  # (agents, s, d)
+    readings: Tensor  # (agents, n, s)
+    regularization: float
+
+    @classmethod
+    def draw(cls, convex: Convex, agents: int, seed: int) -> "Problem":
+        generator = torch.Generator().manual_seed(derive(seed, "convex"))
+        theta = 2 * torch.rand(convex.dimension, generator=generator) - 1
+        matrices = convex.scale * torch.randn(agents, convex.outputs, convex.dimension, generator=generator)
+        noise = torch.rand(agents, convex.measurements, convex.outputs, generator=generator)
+        return cls(matrices, (matrices @ theta)[:, None] + noise, convex.regularization)
+
+    def minimizer(self) -> Tensor:
+        """Not theta: the noise has mean 0.5."""
+        m, z = self.matrices.double(), self.readings.double().mean(1)
+        curvature = (m.mT @ m).mean(0) + self.regularization * torch.eye(m.shape[2])
+        return torch.linalg.solve(curvature, (m.mT @ z[..., None]).mean(0))[:, 0]
+
+    def gradient(self, state: Tensor, chosen: Tensor) -> Tensor:
+        """(agents, runs, d) at `state`, on the measurements numbered `chosen`, (agents, runs)."""
+        z = self.readings[torch.arange(len(state))[:, None], chosen]
+        return 2 * ((state @ self.matrices.mT - z) @ self.matrices + self.regularization * state)
