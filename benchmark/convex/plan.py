@@ -73,7 +73,7 @@ def cells(suite: Suite) -> list[ConvexCell]:
 def forecast(planned: list[ConvexCell]) -> Forecast:
     trials = sum(cell.setup.trials for cell in planned)
     values = [cell.graph.agents * cell.setup.trials * cell.convex.dimension for cell in planned]
-    seconds = sum(cell.setup.training.rounds * (3e-4 + 5e-8 * size) for cell, size in zip(planned, values))
+    seconds = sum(cell.setup.training.rounds * (6e-4 + 5e-8 * size) for cell, size in zip(planned, values))
     return Forecast(
         len(planned), trials, 0, trials, 0, 1, seconds + 5, 0.9e9 + 40 * max(values), 1e6 + 100 * trials
     )

@@ -28,7 +28,10 @@ class Convex(Options):
 
 @dataclass(frozen=True)
 class Problem:
-    """One problem for all runs, which differ in their samples and coin flips."""
+    """One problem for all runs, which differ in their samples and coin flips.
+
+    It is in float64, because after an overshoot of 1e20 float32's rounding would outlast the error itself.
+    """
 
     matrices: Tensor  # (agents, s, d)
     readings: Tensor  # (agents, n, s)
@@ -40,11 +43,11 @@ class Problem:
         theta = 2 * torch.rand(convex.dimension, generator=generator) - 1
         matrices = convex.scale * torch.randn(agents, convex.outputs, convex.dimension, generator=generator)
         noise = torch.rand(agents, convex.measurements, convex.outputs, generator=generator)
-        return cls(matrices, (matrices @ theta)[:, None] + noise, convex.regularization)
+        return cls(matrices.double(), ((matrices @ theta)[:, None] + noise).double(), convex.regularization)
 
     def minimizer(self) -> Tensor:
         """Not theta: the noise has mean 0.5."""
-        m, z = self.matrices.double(), self.readings.double().mean(1)
+        m, z = self.matrices, self.readings.mean(1)
         curvature = (m.mT @ m).mean(0) + self.regularization * torch.eye(m.shape[2])
         return torch.linalg.solve(curvature, (m.mT @ z[..., None]).mean(0))[:, 0]
 

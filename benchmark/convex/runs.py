@@ -45,7 +45,7 @@ def _states(cell: ConvexCell, problem: Problem, saturated: Tensor) -> Iterator[T
         ).ravel()
     )
     gossip, ones = (
-        Gossip(cell.defense, cell.graph, torch.zeros(agents, runs, cell.convex.dimension)),
+        Gossip(cell.defense, cell.graph, torch.zeros(agents, runs, cell.convex.dimension).double()),
         torch.ones(agents * runs, 1),
     )
     for k in range(cell.setup.training.rounds):
@@ -77,8 +77,7 @@ def _simulate(cell: ConvexCell) -> tuple[list[dict[str, Any]], list[dict[str, An
     best, marks = problem.minimizer(), {0, *np.geomspace(1, rounds, 100).round().astype(int).tolist()}
     saturated, peak = torch.zeros(cell.setup.trials), torch.zeros(cell.setup.trials, dtype=torch.float64)
     bounds, curve = state_bounds(cell.defense, rounds) | {"lemma_rate": _lemma_rate(cell.defense)}, []
-    for k, state in enumerate(_states(cell, problem, saturated)):
-        x = state.double()
+    for k, x in enumerate(_states(cell, problem, saturated)):
         own = (x - best).norm(dim=2).mean(0)
         peak = torch.maximum(peak, own)
         if k in marks:
@@ -86,7 +85,7 @@ def _simulate(cell: ConvexCell) -> tuple[list[dict[str, Any]], list[dict[str, An
                 [own, (x.mean(0) - best).norm(dim=1), (x - x.mean(0)).square().sum(2).mean(0)]
             )
             curve.append({"round": k, **dict(zip(ERRORS, errors.mean(1).tolist())), **bounds})
-    runs = torch.stack([peak, *errors, saturated / (rounds * state[:, 0].numel())], 1).tolist()
+    runs = torch.stack([peak, *errors, saturated / (rounds * x[:, 0].numel())], 1).tolist()
     columns = ("peak_error", *ERRORS, "saturation")
     return [
         {"status": "ok" if math.isfinite(run[0]) else "diverged", **dict(zip(columns, run))} for run in runs

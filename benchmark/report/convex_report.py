@@ -30,12 +30,7 @@ _SHOWN = [
     "delta_total",
     "note",
 ]
-_AXES = dict(
-    zip(
-        ERRORS,
-        ("agents' distance to the minimizer", "their average's distance to it", "squared consensus error"),
-    )
-)
+_AXES = dict(zip(ERRORS, ("error of the agents", "error of the agents' average", "squared consensus error")))
 
 
 def decay_rate(rounds: pd.Series, errors: pd.Series) -> float:

@@ -60,14 +60,20 @@ def _by_header(rows: list[sheet.Row], ends: tuple[str, str]) -> Graph:
     return _from_edge_rows([sheet.Row(row.where, [row.cells[i] for i in columns]) for row in rows[1:]])
 
 
+def _named_on_both_sides(rows: list[sheet.Row]) -> bool:
+    """A symmetric matrix's first row equals its first column too, so the names must look like names."""
+    corner, *names = rows[0].cells
+    counted = any(names == [str(first + i) for i in range(len(names))] for first in (0, 1))
+    alike = names == [row.cells[0] for row in rows[1:]] and not sheet.is_number(corner)
+    return alike and (counted or not any(map(sheet.is_number, names)))
+
+
 def _parse(rows: list[sheet.Row]) -> Graph:
     first = [cell.lower() for cell in rows[0].cells]
     if len(first) < 2:
         raise InputError("Its rows have one value each. Separate the values with commas or semicolons.")
-    if first[1:] == [row.cells[0].lower() for row in rows[1:]] and not sheet.is_number(first[0]):
-        return _from_matrix(
-            np.array([row.numbers(slice(1, None)) for row in rows[1:]])
-        )  # named on both sides
+    if _named_on_both_sides(rows):
+        return _from_matrix(np.array([row.numbers(slice(1, None)) for row in rows[1:]]))
     if ends := next((pair for pair in _ENDS if set(pair) <= set(first)), None):
         return _by_header(rows, ends)
     numeric = [sum(map(sheet.is_number, row.cells)) for row in rows]

@@ -6,6 +6,7 @@ import torch
 import gossipleak
 from attacks import labels
 from attacks.estimators.difference import difference
+from attacks.estimators.readings import readings
 from attacks.estimators.track import track
 from benchmark.simulation.simulator import Simulation
 from defenses.base import DEFENSES
@@ -39,10 +40,11 @@ def test_tracking_averages_the_quantizers_noise_away(recorded):
     assert (track(view).state - states[-1]).norm() < (one_message - states[-1]).norm() / 6
 
 
-def test_tracking_follows_incremental_messages(recorded):
-    view, _, states = recorded("choco-sign", 60)
-    late = torch.stack(states[42:]).mean(0)
-    assert (track(view).state - late).norm() < (states[0] - late).norm() / 10
+def test_incremental_messages_add_up_to_the_victims_public_copy(recorded, world):
+    view, _, _ = recorded("choco-sign", 10)
+    simulation = Simulation(world({"model": "mlp"}), view.defense, [0])
+    for reading, _ in zip(readings(view), simulation.rounds(10), strict=True):
+        assert torch.allclose(reading.own, simulation.gossip.copies[0], atol=1e-6)
 
 
 @pytest.mark.parametrize("images", [1, 4, 16])

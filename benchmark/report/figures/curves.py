@@ -112,7 +112,8 @@ def learning(curves: pd.DataFrame) -> Iterator[Picture]:
             axes, looks = style.panel(scene, "round", measure, log_y=measure == "loss"), style.looks(rows)
             for name, own in rows.groupby("defense_name", sort=False):
                 mean = own.groupby("round")[[f"test_{measure}", f"train_{measure}"]].mean()
-                axes.plot(mean[f"test_{measure}"], label=name, **style.but(looks[name], linestyle="-"))
+                label = name if own["round"].max() == rows["round"].max() else f"{name} (stopped early)"
+                axes.plot(mean[f"test_{measure}"], label=label, **style.but(looks[name], linestyle="-"))
                 axes.plot(mean[f"train_{measure}"], color=looks[name]["color"], linestyle=":", linewidth=0.9)
             axes.plot([], [], color="#777777", linestyle=":", label="dotted: training; solid: validation")
             if measure == "loss":

@@ -92,7 +92,7 @@ def looks(rows: pd.DataFrame, column: str = "defense_name") -> dict[Any, dict[st
     found = {}
     for defense, own in rows.groupby("defense", sort=False):
         for variant, name in enumerate(own[column].unique()):
-            found[name] = look(str(defense), variant) | {"markevery": (0.03 * variant, 0.2)}
+            found[name] = look(str(defense), variant) | {"markevery": (0.035 * (len(found) % 6), 0.21)}
     return found
 
 
