@@ -20,19 +20,7 @@ from defenses.ternary import Ternary
 
 NAMES = ["<b>a&b_%</b>", "=1+1", "../../escape", r"_$\bad{ | [x] é 漢 $"]
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-DRIVER = """<script>
-const column = (name) => [...document.querySelectorAll("#leaderboard th")].find((x) => x.textContent ===
-name); const values = (th) => [...document.querySelectorAll("#leaderboard tbody tr")].map((x) =>
-+x.cells[th.cellIndex].textContent); const shown = () => [...document.querySelectorAll("#gallery
-figure")].filter((x) => x.offsetHeight).length; const choose = (name, value) => { const select =
-document.querySelector(`select[name=${name}]`); select.value = value; select.dispatchEvent(new Event("change",
-{ bubbles: true })); return shown(); }; addEventListener("load", () => { document.documentElement.style.width
-= "360px"; const sorted = [0, 1].map(() => (column("SSIM").click(), values(column("SSIM")))); const found = {
-sorted, shown: [shown(), choose("attack", "=1+1"), choose("r", "2"), choose("defense", "<b>a&b_%</b>")],
-broken: [...document.images].filter((x) => !x.naturalWidth).length, width: document.body.scrollWidth,
-injected: [...document.querySelectorAll("b")].some((x) => x.textContent === "a&b_%"), };
-document.body.textContent = "FOUND" + JSON.stringify(found) + "END"; });
-</script>"""
+DRIVER = f"<script>{Path(__file__).with_name('drive_report.js').read_text()}</script>"
 
 
 @pytest.fixture

@@ -52,6 +52,10 @@ class Sheet:
             x, 1 - (row + 0.5) * self._cell / self._height, text, ha="left" if right else "right", va="center"
         )
 
+    def name_corner(self, text: str) -> None:
+        place = -0.05 / self._width, 1 + 0.04 / self._height
+        self.figure.text(*place, style.wrap(text, 22), ha="right", va="bottom", color="#555555")
+
     def name_block(self, block: int, text: str) -> None:
         middle = ((block + 0.5) * self._block - _GAP / 2) / self._width
         self.figure.text(
@@ -75,6 +79,7 @@ def reconstructions(scored: pd.DataFrame, gallery: Gallery) -> Iterator[Picture]
         sheet = Sheet(1 + len(defenses), len(attacks), len(truth))
         for place, name in enumerate(["original", *defenses]):
             sheet.name_row(place, style.wrap(name, 26))
+        sheet.name_corner(scene)
         for block, name in enumerate(attacks):
             sheet.name_block(block, name)
             sheet.put(0, block, truth)
