@@ -1,6 +1,7 @@
 """What each command does, for the command line and the Python interface alike."""
 
 import shlex
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -142,6 +143,7 @@ def run_audit(
     defenses: Sequence[Defense], game: audit.Game, out: PathLike | None, command: str, listener: Listener
 ) -> Presentation:
     defenses, folder, rows = list({identity(x): x for x in defenses}.values()), _folder(out, "audit"), []
+    began = time.monotonic()
     about = manifest.begin(
         "audit", "audit", "The distinguishing game against each defense's real messages.", command
     )
@@ -159,6 +161,7 @@ def run_audit(
             listener.progress(done / len(defenses), done, len(defenses))
             rows += audit.play(defense, game)
         listener.progress(1, len(defenses), len(defenses))
+        about = about.model_copy(update={"seconds": round(time.monotonic() - began, 1)})
         return publish(Stored.of(about, {"trials": rows}), folder, {})
 
 

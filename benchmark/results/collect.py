@@ -69,7 +69,7 @@ class _Collector:
         table = "membership_trials" if isinstance(probe.attack, MembershipAttack) else "trials"
         curves: dict[int, list[float]] = defaultdict(list)
         shown: list[np.ndarray] = []
-        shape, rounds = cell.world.data.shape, cell.rounds_read(probe.attack)
+        shape, rounds = cell.world.data.shape, cell.rounds_read(probe)
         blank, any_shown = np.full((int(cell.world.setup.victim.images), *shape), np.nan, np.float32), False
         for number, key in enumerate(keys.trials(probe)):
             outcome = self._get(key)

@@ -53,7 +53,7 @@ class Budget:
     @classmethod
     def of(cls, cell: Cell) -> "Budget":
         setup, graph, data, size = cell.world.setup, cell.world.graph, cell.world.data, cell.model.size
-        rounds = max((cell.rounds_read(probe.attack) for probe in cell.probes), default=0)
+        rounds = max((cell.rounds_read(probe) for probe in cell.probes), default=0)
         local = all(probe.attack.local for probe in cell.probes) and not setup.transcripts
         senders = 1 + len(graph.neighbours(setup.victim.agent)) if local else graph.agents
         transcript = size * (4 + rounds * senders * _bytes_a_value(cell))

@@ -40,7 +40,7 @@ def _jobs(budget: Budget, store: Store, device: str) -> Iterator[Job]:
         if not store.has(keys.run(run)):
             yield job(range(run, run + 1), a_round * world.setup.training.rounds, run_key=keys.run(run))
     everything = [
-        Reading(p.threat, choice(p.attack), cell.rounds_read(p.attack), keys.trials(p)) for p in cell.probes
+        Reading(p.threat, choice(p.attack), cell.rounds_read(p), keys.trials(p)) for p in cell.probes
     ]
     count = max((probe.trials for probe in cell.probes), default=0)
     for first in range(0, count, budget.batch):

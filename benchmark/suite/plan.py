@@ -83,13 +83,14 @@ class Cell:
                 return
         self.probes.append(probe)
 
-    def rounds_read(self, attack: Attack) -> int:
-        setup = self.world.setup
+    def rounds_read(self, probe: Probe) -> int:
+        rounds, images = self.world.setup.training.rounds, int(self.world.setup.victim.images)
         try:
-            needed = int(attack.rounds_needed(self.defense, int(setup.victim.images), setup.training.rounds))
+            needed = min(max(int(probe.attack.rounds_needed(self.defense, images, rounds)), 1), rounds)
         except Exception:  # a faulty plug-in: its own trials will fail, and tell why
             needed = 2
-        return min(max(needed, 1), setup.training.rounds)
+        # An attack that would be content with the first rounds must still get some if its tap begins later.
+        return needed if any(map(probe.threat.listens, range(needed))) else rounds
 
 
 @dataclass(frozen=True)

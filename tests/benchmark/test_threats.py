@@ -81,3 +81,13 @@ def test_an_attack_that_lacks_messages_is_never_counted_as_the_defense_holding(r
     assert results.summary["verdict"].tolist() == ["leaks", "control failed", "no verdict", "control failed"]
     assert results.summary["note"][1:].str.startswith("needs ").all()
     assert not results.failed
+
+
+def test_a_tap_that_begins_late_still_has_its_control(run):
+    suite = {
+        "model": "mlp",
+        "defenses": ["dpsgd"],
+        "attacks": ["tracking"],
+        "threats": [{"name": "tap", "first": 20}],
+    }
+    assert run(suite).summary["ssim"].item() > 0.9
