@@ -36,7 +36,7 @@ def scenes(
     short, usual = _shortened(settings), dict(defaults)
     for key in short[0]:
         value, count = Counter(one[key] for one in short).most_common(1)[0]
-        if count > len(short) / 2:
+        if count > len(short) * 2 / 3:
             usual[key] = value
     columns = []
     for one in short:

@@ -1,6 +1,7 @@
 """Originals beside reconstructions. They are always a row's first trials, never its best."""
 
 from collections.abc import Iterator, Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from benchmark.results.stored import RowKey, row_key
 
 Gallery = Mapping[RowKey, np.ndarray]
 _CELL, _GAP = 0.36, 0.1  # inches
-_MOST_ROWS, _MOST_ATTACKS = 30, 8
+_A_SHEET = {"attack_name": 3, "defense_name": 20}  # more go on further sheets
 _STORY = (
     ("dpsgd", "dlg", "D-PSGD\nunder DLG"),
     ("ternary", "dlg", "ternary, r = {r:g}\nunder DLG"),
@@ -67,28 +68,27 @@ def _shown(scored: pd.DataFrame, gallery: Gallery) -> pd.DataFrame:
     return scored.loc[[label for label, row in scored.iterrows() if row_key(row) in gallery]]
 
 
+def _grid(scene: str, rows: pd.DataFrame, gallery: Gallery) -> Figure:
+    defenses, attacks = list(rows["defense_name"].unique()), list(rows["attack_name"].unique())
+    truth = gallery[row_key(rows.sort_values("failed", kind="stable").iloc[0])][0][: 12 // len(attacks)]
+    sheet = Sheet(1 + len(defenses), len(attacks), max(len(truth), 4))
+    sheet.name_corner(scene)
+    for place, name in enumerate(["original", *defenses]):
+        sheet.name_row(place, style.wrap(name, 26))
+    for block, name in enumerate(attacks):
+        sheet.name_block(block, name)
+        sheet.put(0, block, truth)
+    for _, row in rows.iterrows():
+        guess = gallery[row_key(row)][1][: len(truth)]
+        sheet.put(1 + defenses.index(row["defense_name"]), attacks.index(row["attack_name"]), guess)
+    return sheet.figure
+
+
 def reconstructions(scored: pd.DataFrame, gallery: Gallery) -> Iterator[Picture]:
     for scene, rows in style.scenes(_shown(scored, gallery)):
-        defenses, attacks = (
-            list(rows["defense_name"].unique())[:_MOST_ROWS],
-            list(rows["attack_name"].unique())[:_MOST_ATTACKS],
-        )
-        truth = gallery[row_key(rows.sort_values("failed", kind="stable").iloc[0])][0][
-            : max(2, 14 // len(attacks))
-        ]
-        sheet = Sheet(1 + len(defenses), len(attacks), len(truth))
-        for place, name in enumerate(["original", *defenses]):
-            sheet.name_row(place, style.wrap(name, 26))
-        sheet.name_corner(scene)
-        for block, name in enumerate(attacks):
-            sheet.name_block(block, name)
-            sheet.put(0, block, truth)
-        for _, row in rows[
-            rows["defense_name"].isin(defenses) & rows["attack_name"].isin(attacks)
-        ].iterrows():
-            guess = gallery[row_key(row)][1][: len(truth)]
-            sheet.put(1 + defenses.index(row["defense_name"]), attacks.index(row["attack_name"]), guess)
-        yield Picture(f"reconstructions-{slug(scene)}", scene, sheet.figure, in_page=False)
+        sheets = [rows[column].factorize()[0] // most for column, most in _A_SHEET.items()]
+        for _, own in islice(rows.groupby(sheets), style.MOST_SCENES):
+            yield Picture(f"reconstructions-{slug(scene)}", scene, _grid(scene, own, gallery), in_page=False)
 
 
 def overview(scored: pd.DataFrame, gallery: Gallery) -> Iterator[Picture]:

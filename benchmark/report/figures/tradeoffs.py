@@ -15,7 +15,7 @@ _MOST_ROWS = 40
 
 
 def _several(rows: pd.DataFrame) -> bool:
-    return bool(rows["defense"].nunique() > 2)
+    return bool(rows["defense_name"].nunique() > 2)
 
 
 def accuracy_against_leakage(scored: pd.DataFrame) -> Iterator[Picture]:
