@@ -14,8 +14,3 @@ def light_imports() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
-
-
-def load_worker() -> None:
-    with light_imports():
-        import benchmark.running.jobs  # noqa: F401

@@ -35,6 +35,20 @@ def uniform(keys: np.ndarray, out: np.ndarray) -> None:
             values[j] = _uniform(low, high, j)
 
 
+@njit(inline="always")
+def _ternary(
+    values: np.ndarray, gain: np.float32, low: np.uint32, high: np.uint32, symbols: np.ndarray
+) -> np.int32:
+    """`quantize` for one level, where nothing need be rounded down."""
+    count = np.int32(0)
+    for j in range(values.size):
+        size = abs(values[j]) * gain
+        count = np.int32(count + np.int32(size > np.float32(1)))
+        sign = np.int8(-1) if values[j] < 0 else np.int8(1)
+        symbols[j] = np.int8(0) if _uniform(low, high, j) >= size else sign
+    return count
+
+
 @njit(cache=True)
 def quantize(
     x: np.ndarray, gain: np.float32, levels: np.float32, keys: np.ndarray, out: np.ndarray
@@ -42,6 +56,9 @@ def quantize(
     saturated = np.zeros(x.shape[0], np.int64)
     for row in range(x.shape[0]):
         low, high, values, symbols = u32(keys[row]), u32(keys[row] >> np.uint64(32)), x[row], out[row]
+        if levels == 1:
+            saturated[row] = _ternary(values, gain, low, high, symbols)
+            continue
         count = np.int32(0)
         for j in range(values.size):
             size = abs(values[j]) * gain
@@ -55,20 +72,33 @@ def quantize(
 
 
 @njit(inline="always")
-def _pack(symbols: np.ndarray, base: np.uint32, digits: int, words: np.ndarray) -> None:
-    middle = np.int32(base // 2)
-    for place in range(digits - 1, -1, -1):
-        plane = symbols[place * words.size : (place + 1) * words.size]
-        for j in range(plane.size):
-            words[j] = u32(u32(words[j] * base) + u32(np.int32(plane[j]) + middle))
+def _pack_five(symbols: np.ndarray, words: np.ndarray) -> None:
+    """Five whole planes of ternary digits in one pass: together they fit a byte."""
+    n, i8 = words.size, np.int8
+    a, b, c, d, e = (
+        symbols[:n],
+        symbols[n : 2 * n],
+        symbols[2 * n : 3 * n],
+        symbols[3 * n : 4 * n],
+        symbols[4 * n :],
+    )
+    for j in range(n):
+        five = i8(a[j] + i8(3) * b[j] + i8(9) * c[j] + i8(27) * d[j] + i8(81) * e[j])
+        words[j] = u32(u32(words[j] * u32(243)) + u32(np.int32(five) + np.int32(121)))
 
 
 @njit(cache=True)
 def pack(symbols: np.ndarray, base: int, digits: int, words: np.ndarray) -> None:
-    if base == 3:
-        _pack(symbols, u32(3), digits, words)
-    else:
-        _pack(symbols, u32(base), digits, words)
+    place, middle = digits, np.int32(base // 2)
+    while place:
+        if base == 3 and place >= 5 and place * words.size <= symbols.size:
+            _pack_five(symbols[(place - 5) * words.size : place * words.size], words)
+            place -= 5
+            continue
+        place -= 1
+        plane = symbols[place * words.size : (place + 1) * words.size]
+        for j in range(plane.size):
+            words[j] = u32(u32(words[j] * u32(base)) + u32(np.int32(plane[j]) + middle))
 
 
 @njit(inline="always")

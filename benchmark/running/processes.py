@@ -5,6 +5,7 @@ import os
 import signal
 import threading
 import time
+import warnings
 from collections import deque
 from collections.abc import Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -13,7 +14,6 @@ from pathlib import Path
 import cloudpickle
 import loky
 
-from benchmark import startup
 from benchmark.running.guard import CRASHED, Failure
 from benchmark.running.jobs import Bundle, Finished, Job, execute
 
@@ -35,43 +35,50 @@ def _prepare(parent: int, bundle: bytes) -> None:
     _bundles.append(cloudpickle.loads(bundle))
 
 
-def _execute(job: Job, scratch: Path) -> Finished:
+def _execute(job: Job, scratch: Path, parent: int, bundle: bytes | None) -> Finished | None:
+    """None asks for the bundle: loky replaces a worker whose memory has grown, and the new one has none."""
+    if not _bundles:
+        if bundle is None:
+            return None
+        _prepare(parent, bundle)
     return execute(job, _bundles[0], scratch)
 
 
-class _Worker:
+def _worker() -> loky.ProcessPoolExecutor:
     """A pool of one, so that a process that dies takes only its own job with it."""
-
-    def __init__(self, bundle: bytes) -> None:
-        # Importing gossipleak first keeps a user's attacks.py from standing in for our package.
-        self.pool = loky.ProcessPoolExecutor(
-            1, initializer=importlib.import_module, initargs=("gossipleak",), env=_ONE_THREAD
-        )
-        self.pool.submit(startup.load_worker)
-        self.pool.submit(_prepare, os.getpid(), bundle)
+    first = ("gossipleak._worker",)
+    return loky.ProcessPoolExecutor(1, initializer=importlib.import_module, initargs=first, env=_ONE_THREAD)
 
 
 def run(jobs: Sequence[Job], bundle: Bundle, scratch: Path, count: int) -> Generator[Finished, None, None]:
     if count == 1:
         yield from (execute(job, bundle, scratch) for job in jobs)
         return
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs", module="loky")
     packed, waiting = cloudpickle.dumps(bundle), deque(jobs)
-    idle: list[_Worker] = []
-    busy: dict[Future[Finished], tuple[_Worker, Job]] = {}
+    idle: list[loky.ProcessPoolExecutor] = []
+    busy: dict[Future[Finished | None], tuple[loky.ProcessPoolExecutor, Job]] = {}
+
+    def submit(worker: loky.ProcessPoolExecutor, job: Job, new: bool) -> None:
+        busy[worker.submit(_execute, job, scratch, os.getpid(), packed if new else None)] = worker, job
+
     try:
         while waiting or busy:
             while waiting and len(busy) < count:
-                worker, job = idle.pop() if idle else _Worker(packed), waiting.popleft()
-                busy[worker.pool.submit(_execute, job, scratch)] = worker, job
+                new = not idle
+                submit(_worker() if new else idle.pop(), waiting.popleft(), new)
             for future in wait(busy, return_when=FIRST_COMPLETED).done:
                 worker, job = busy.pop(future)
-                if not isinstance(future.exception(), loky.BrokenProcessPool):
-                    idle.append(worker)
-                    yield future.result()
-                elif len(job.apart()) > 1:  # find out which attack it was
-                    waiting.extend(job.apart())
+                if isinstance(future.exception(), loky.BrokenProcessPool):
+                    if len(job.apart()) > 1:  # find out which attack it was
+                        waiting.extend(job.apart())
+                    else:
+                        yield job.failed(DIED)
+                elif future.exception() is None and future.result() is None:
+                    submit(worker, job, new=True)
                 else:
-                    yield job.failed(DIED)
+                    idle.append(worker)
+                    yield future.result() or {}
     finally:
         for worker in [*idle, *(worker for worker, _ in busy.values())]:
-            worker.pool.shutdown(kill_workers=True)
+            worker.shutdown(kill_workers=True)

@@ -5,12 +5,17 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from scripts.bench.measure import Line, seconds, side_by_side
+from scripts.bench.measure import Line, side_by_side
 
 _COMMAND = [sys.executable, "-m", "gossipleak"]
+# A child inherits its parent's peak memory, so a small process in between does the measuring.
+_WATCHER = """import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
 _BASE = ["model=mlp", "training.test_images=200", "defenses=[{name='ternary'}]", "attacks=['tracking']"]
 _GROWTH = {  # what grows tenfold: its key, its smaller value, the other settings, the limit on memory
     "rounds": ("training.rounds", 100, ["trials=8"], 1.2),
@@ -22,18 +27,14 @@ _GROWTH = {  # what grows tenfold: its key, its smaller value, the other setting
 def _run(*arguments: str) -> tuple[float, float, float]:
     """Wall seconds, the manifest's seconds (without imports and figures), and the largest process's GB."""
     with tempfile.TemporaryDirectory() as folder:
-        process = subprocess.Popen(
-            [*_COMMAND, "run", *arguments, "--out", folder],
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-        )
-        waited: list[tuple[int, int, object]] = []
-        wall = seconds(lambda: waited.append(os.wait4(process.pid, 0)))
-        process.returncode = os.waitstatus_to_exitcode(waited[0][1])
-        if process.returncode:
-            raise SystemExit(f"gossipleak run {' '.join(arguments)} ended with status {process.returncode}.")
+        command = [sys.executable, "-c", _WATCHER, *_COMMAND, "run", *arguments, "--out", folder]
+        began = time.perf_counter()
+        done = subprocess.run(command, capture_output=True, text=True)
+        wall = time.perf_counter() - began
+        if done.returncode:
+            raise SystemExit(f"gossipleak run {' '.join(arguments)} failed:\n{done.stderr}")
         inner = json.loads((Path(folder) / "manifest.json").read_text())["seconds"]
-    return wall, inner, waited[0][2].ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)  # type: ignore[attr-defined]
+    return wall, inner, int(done.stdout) / (1e9 if sys.platform == "darwin" else 2**-10 * 1e9)
 
 
 def _with(*settings: str) -> list[str]:

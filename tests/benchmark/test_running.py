@@ -252,3 +252,10 @@ def test_dask_gives_the_same_table_though_a_worker_is_killed(run, gated, tmp_pat
     for jobs in (1, 2):
         run(suite, f"jobs{jobs}", plugins=["slow.py"], jobs=jobs)
         pd.testing.assert_frame_equal(table("dask"), table(f"jobs{jobs}"), check_exact=True)
+
+
+def test_a_worker_that_is_replaced_for_its_memory_loses_nothing(run):
+    growing = "HOARD.append(torch.ones(2**27))\n        time.sleep(1.1)\n        return torch"
+    Path("hoard.py").write_text(SLOW.format(gate="none").replace("return torch", growing) + "HOARD = []\n")
+    suite = {"trials": 1, "attacks": ["slow"], "defenses": [{"name": "ternary", "r": [2, 3, 4, 6]}]}
+    assert run(suite, plugins=["hoard.py"], jobs=2).trials["status"].tolist() == ["ok"] * 5
