@@ -50,7 +50,7 @@ def _lines(axes: Axes, rows: pd.DataFrame, x: str, measure: str) -> None:
 
 
 def against_iteration(curves: pd.DataFrame, scored: pd.DataFrame) -> Iterator[Picture]:
-    for scene, rows in style.scenes(names.labelled(curves), lambda rows: rows["defense_name"].nunique() > 2):
+    for scene, rows in style.scenes(names.labelled(curves)):
         for attack, own in list(rows.groupby("attack_name", sort=False))[: style.MOST_SCENES]:
             title = f"{scene}, {attack}"
             axes, looks = style.panel(title, "attack iteration", "MSE", log_y=True), style.looks(own)
