@@ -89,7 +89,7 @@ def but(base: dict[str, Any], **changes: Any) -> dict[str, Any]:
 
 def looks(rows: pd.DataFrame, column: str = "defense_name") -> dict[Any, dict[str, Any]]:
     """For each value of `column`: its defense's colour, with a dash and a marker of its own."""
-    found = {}
+    found: dict[Any, dict[str, Any]] = {}
     for defense, own in rows.groupby("defense", sort=False):
         for variant, name in enumerate(own[column].unique()):
             found[name] = look(str(defense), variant) | {"markevery": (0.035 * (len(found) % 6), 0.21)}
