@@ -54,7 +54,7 @@ def run(jobs: Sequence[Job], bundle: Bundle, scratch: Path, count: int) -> Gener
     if count == 1:
         yield from (execute(job, bundle, scratch) for job in jobs)
         return
-    warnings.filterwarnings("ignore", "A worker stopped while some jobs", module="loky")
+    warnings.filterwarnings("ignore", "A worker (stopped|was restarted) while some jobs", module="loky")
     packed, waiting = cloudpickle.dumps(bundle), deque(jobs)
     idle: list[loky.ProcessPoolExecutor] = []
     busy: dict[Future[Finished | None], tuple[loky.ProcessPoolExecutor, Job]] = {}
