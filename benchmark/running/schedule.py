@@ -110,7 +110,7 @@ class Schedule:
         return sorted(jobs, key=lambda job: -job.cost)
 
     def forecast(self) -> Forecast:
-        """Times a few gradients of each model. Expect it to be right within a factor of two."""
+        """Times a few gradients of each model. Expect it to be right within a factor of three."""
         times, left = [], []
         with one_thread():
             for budget in self._budgets:
