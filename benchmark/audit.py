@@ -59,11 +59,9 @@ class _Listener:
         samples = [_heard(defense, low + side, 5 * _PRACTICE, seed, "learn", side) for side in (0, 1)]
         edges = []
         for values in torch.cat(samples, 1):
-            seen = (
-                values.unique()
-                if len(values.unique()) <= _BINS
-                else values.quantile(torch.linspace(0, 1, _BINS))
-            )
+            seen = values.unique()
+            if len(seen) > _BINS:
+                seen = values.quantile(torch.linspace(0, 1, _BINS))
             edges.append(
                 torch.cat([seen[:-1] / 2 + seen[1:] / 2, torch.full((_BINS - len(seen),), math.inf)])
             )
@@ -75,9 +73,8 @@ class _Listener:
         telling = ((counts[1] - counts[0]).abs() > 4 * (counts[0] + counts[1]).sqrt()) | (
             ratio.abs() > 4 * error
         )
-        self._ratio = ratio * telling.any(
-            1, keepdim=True
-        )  # a coordinate that tells nothing would only add noise
+        # A coordinate that tells nothing would only add noise.
+        self._ratio = ratio * telling.any(1, keepdim=True)
 
     def _bins(self, heard: Tensor) -> Tensor:
         return torch.searchsorted(self._edges, heard)

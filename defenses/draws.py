@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,6 +35,11 @@ class Draws:
     @classmethod
     def seeded(cls, rows: int, *identity: object) -> "Draws":
         return cls(_splitmix(np.uint64(derive(*identity)) + np.arange(rows, dtype=np.uint64)))
+
+    @classmethod
+    def of_runs(cls, agents: int, runs: Iterable[int], *identity: object) -> "Draws":
+        """A row for each agent of each run, agent-major. A run's streams do not depend on the other runs."""
+        return cls(np.stack([cls.seeded(agents, *identity, run).keys for run in runs], 1).ravel())
 
     def fork(self, *purpose: object) -> "Draws":
         return Draws(_splitmix(self.keys ^ np.uint64(derive(*purpose))))

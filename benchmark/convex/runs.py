@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from attacks.estimators.readings import KnownBatch
 from benchmark.convex.plan import ConvexCell
 from benchmark.convex.problem import Problem
 from benchmark.results import naming
@@ -23,31 +23,12 @@ from defenses.gossip import Gossip
 from defenses.options import summary
 
 
-@dataclass(frozen=True)
-class _Sample:
-    """Implements `defenses.Batch`."""
-
-    sizes: Tensor
-    value: Tensor
-
-    def gradient(self, clip: float | None = None) -> Tensor:
-        return self.value * (
-            1 if clip is None else (clip / self.value.norm(dim=1, keepdim=True)).clamp(max=1)
-        )
-
-
 def _states(cell: ConvexCell, problem: Problem, saturated: Tensor) -> Iterator[Tensor]:
     """(agents, runs, d) before each round, and after the last."""
     agents, runs = cell.graph.agents, cell.setup.trials
-    draws = Draws(
-        np.stack(
-            [Draws.seeded(agents, cell.setup.seed, "convex", run).keys for run in range(runs)], 1
-        ).ravel()
-    )
-    gossip, ones = (
-        Gossip(cell.defense, cell.graph, torch.zeros(agents, runs, cell.convex.dimension).double()),
-        torch.ones(agents * runs, 1),
-    )
+    draws = Draws.of_runs(agents, range(runs), cell.setup.seed, "convex")
+    gossip = Gossip(cell.defense, cell.graph, torch.zeros(agents, runs, cell.convex.dimension).double())
+    ones = torch.ones(agents * runs, 1)
     for k in range(cell.setup.training.rounds):
         yield gossip.state
         message = gossip.send(draws.fork("send", k))
@@ -58,7 +39,7 @@ def _states(cell: ConvexCell, problem: Problem, saturated: Tensor) -> Iterator[T
             .long()
             .view(agents, runs)
         )
-        sample = _Sample(ones, problem.gradient(gossip.state, chosen).flatten(0, 1))
+        sample = KnownBatch(problem.gradient(gossip.state, chosen).flatten(0, 1), ones)
         gossip.advance(k, message, cell.defense.gradient(sample, draws.fork("gradient", k)))
     yield gossip.state
 

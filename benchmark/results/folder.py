@@ -45,7 +45,7 @@ def check(folder: Path, name: str, rows: Collection[str]) -> None:
         raise InputError(
             f"{folder} holds other files, such as {others[0]}. Choose an empty or new folder with --out."
         )
-    if others and _owner(folder) is None:
+    if others:
         raise InputError(
             f"{folder / _OWNER} is damaged, so the folder's owner is unknown. Choose another --out."
         )

@@ -15,9 +15,8 @@ LEAKS, NO_LEARNING, NO_LEAK, NO_VERDICT, NO_CONTROL = STRONGEST_FIRST = (
 )
 SUCCESS_SSIM = 0.9
 _SIGNIFICANCE = 1e-3
-_RECOVERED = (
-    0.25  # share of trials recovered outright that shows a leak when trials or candidates are too few
-)
+# The share of trials recovered outright that shows a leak when trials or candidates are too few.
+_RECOVERED = 0.25
 _KEPT_GAIN, _LEAST_GAIN = 0.75, 0.05
 _VANISHING, _LARGE_SET, _UNMATCHED = 1e-2, 8, 0.05
 
@@ -85,9 +84,8 @@ def of_membership(trials: pd.DataFrame) -> Evidence:
     done, images = trials[trials["status"] == "ok"], int(trials["victim_images"].iloc[0])
     if done.empty:
         return Evidence(False, failure(trials), failure(trials))
-    spread = math.sqrt(
-        (2 * images + 1) / (12 * images**2) / len(done)
-    )  # of the mean AUC if scores tell nothing
+    # The standard error of the mean AUC if scores tell nothing.
+    spread = math.sqrt((2 * images + 1) / (12 * images**2) / len(done))
     leaks = special.ndtr((0.5 - done["auc"].mean()) / spread) < _SIGNIFICANCE
     return Evidence(bool(leaks), failure(trials), "its AUC is not clearly above 0.5. Add trials or rounds")
 

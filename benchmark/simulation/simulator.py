@@ -57,8 +57,7 @@ class Simulation:
         self.stops: list[Stop | None] = [None] * len(trials)
         self.saturated = np.zeros(len(trials))  # values beyond the quantizer's range, so far
 
-        keys = [Draws.seeded(len(agents), setup.seed, "draws", trial).keys for trial in trials]
-        self._draws = Draws(np.stack(keys, 1).ravel())
+        self._draws = Draws.of_runs(len(agents), trials, setup.seed, "draws")
         shards = [deal.shards[agent] for agent in agents for deal in self.deals]
         self._sampler = Sampler(shards, setup.training.batch_size, defense.poisson, self.model.size)
         self._sizes = torch.tensor(self._sampler.sizes[:, None], dtype=torch.float32, device=device)
