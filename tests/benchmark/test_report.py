@@ -197,3 +197,12 @@ def test_built_in_defenses_have_colours_of_their_own():
     from defenses.base import DEFENSES
 
     assert len({style.colour(name) for name in [*DEFENSES.classes, "a plug-in"]}) == len(DEFENSES.classes) + 1
+
+
+@pytest.mark.parametrize("values", [(0.02, 0.09), (0.031, 0.052), (0.03, 0.3)])
+def test_a_short_log_axis_still_has_numbers(values):
+    axes = style.panel("", "x", "y", log_y=True)
+    axes.plot(values)
+    style.picture("kind", "", "", axes)
+    low, high = axes.get_ylim()
+    assert sum(low <= tick <= high for tick in axes.get_yticks()) >= 2

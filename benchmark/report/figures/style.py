@@ -14,7 +14,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from PIL import Image
 
 from benchmark.files import slug
@@ -137,6 +137,12 @@ def ticks_at(axes: Axes, values: pd.Series) -> None:
 
 def picture(kind: str, scene: str, caption: str, axes: Axes) -> Picture:
     """Puts the legend under the panel, where it hides nothing."""
+    low, high = axes.get_ylim()
+    if (
+        axes.get_yscale() == "log" and high < 30 * low
+    ):  # powers of ten alone may leave the axis with no number
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5) if high > 3 * low else "all"))
+        axes.yaxis.set_major_formatter("{x:.3g}")
     figure = axes.get_figure(root=True)
     assert figure is not None
     entries = {
