@@ -1,23 +1,10 @@
-"""What the adversary does: estimators, inverters and their solvers.
+"""The built-in attacks, one a file. Importing them registers them, and any of them can be subclassed."""
 
-Users import these names from `gossipleak`, which is the public interface.
-"""
+from gossipleak.attacks.analytic import Analytic
+from gossipleak.attacks.dlg import DLG, IDLG
+from gossipleak.attacks.inverting_gradients import InvertingGradients
+from gossipleak.attacks.learned import Learned
+from gossipleak.attacks.membership import Membership
+from gossipleak.attacks.tracking import Tracking
 
-from attacks import analytic, dlg, inverting_gradients, learned, membership, tracking  # noqa: F401  (to register)
-from attacks.base import Attack, Guess, MembershipAttack, register
-from attacks.estimators.estimate import Estimate
-from attacks.inversion import Inversion
-from attacks.view import Examples, Round, Unsupported, View
-
-__all__ = [
-    "Attack",
-    "Estimate",
-    "Examples",
-    "Guess",
-    "Inversion",
-    "MembershipAttack",
-    "Round",
-    "Unsupported",
-    "View",
-    "register",
-]
+__all__ = ["DLG", "IDLG", "Analytic", "InvertingGradients", "Learned", "Membership", "Tracking"]

@@ -7,10 +7,10 @@ exactly when one image alone drives the unit, and a mixture of the batch otherwi
 import torch
 from torch import Tensor
 
-from attacks.base import register
-from attacks.estimators.estimate import Estimate
-from attacks.inversion import Inversion
-from attacks.view import Unsupported, View
+from gossipleak.attacks.estimators.estimate import Estimate
+from gossipleak.attacks.interface.attack import register
+from gossipleak.attacks.interface.inversion import Inversion
+from gossipleak.attacks.interface.view import Unsupported, View
 
 
 @register

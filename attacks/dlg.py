@@ -6,15 +6,15 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from attacks.base import Guess, register
-from attacks.estimators.estimate import Estimate
-from attacks.inversion import Inversion
-from attacks.labels import infer
-from attacks.model import label_error
-from attacks.model.flat import Error
-from attacks.objectives import Targets, squared_distance
-from attacks.solvers import lbfgs, restarts
-from attacks.view import View
+from gossipleak.attacks.estimators.estimate import Estimate
+from gossipleak.attacks.estimators.labels import infer
+from gossipleak.attacks.interface.attack import Guess, register
+from gossipleak.attacks.interface.inversion import Inversion
+from gossipleak.attacks.interface.view import View
+from gossipleak.attacks.solvers import lbfgs, restarts
+from gossipleak.attacks.solvers.objectives import Targets, squared_distance
+from gossipleak.gossip.model import label_error
+from gossipleak.gossip.model.flat import Error
 
 _ERROR_SCALE = 0.01  # of the label variables, so that they are about as stiff as pixels
 _SOLVED = 30  # a loss within this factor of the tolerance is not worth a restart

@@ -6,15 +6,15 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from attacks.base import Guess, register
-from attacks.estimators.estimate import Estimate
-from attacks.inversion import Inversion
-from attacks.model import label_error
-from attacks.objectives import Targets, cosine_distance
-from attacks.priors import total_variation
-from attacks.solvers import adam, restarts
-from attacks.solvers.lbfgs import Observer
-from attacks.view import View
+from gossipleak.attacks.estimators.estimate import Estimate
+from gossipleak.attacks.interface.attack import Guess, register
+from gossipleak.attacks.interface.inversion import Inversion
+from gossipleak.attacks.interface.view import View
+from gossipleak.attacks.priors.energies import total_variation
+from gossipleak.attacks.solvers import adam, restarts
+from gossipleak.attacks.solvers.lbfgs import Observer
+from gossipleak.attacks.solvers.objectives import Targets, cosine_distance
+from gossipleak.gossip.model import label_error
 
 
 @register

@@ -12,12 +12,12 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor, nn
 from torch.nn import functional
 
-from attacks.base import register
-from attacks.estimators.estimate import Estimate
-from attacks.estimators.shadow import Shadows
-from attacks.estimators.track import track
-from attacks.inversion import Inversion
-from attacks.view import Unsupported, View
+from gossipleak.attacks.estimators.estimate import Estimate
+from gossipleak.attacks.estimators.shadow import Shadows
+from gossipleak.attacks.estimators.track import track
+from gossipleak.attacks.interface.attack import register
+from gossipleak.attacks.interface.inversion import Inversion
+from gossipleak.attacks.interface.view import Unsupported, View
 
 _COORDINATES = 16_384
 _FEATURES, _HIDDEN, _BATCH = 192, 256, 128

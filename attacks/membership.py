@@ -4,11 +4,11 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from attacks.base import MembershipAttack, register
-from attacks.estimators.track import track
-from attacks.model import Model
-from attacks.view import Examples, View
-from defenses import Defense
+from gossipleak.attacks.estimators.track import track
+from gossipleak.attacks.interface.attack import MembershipAttack, register
+from gossipleak.attacks.interface.view import Examples, View
+from gossipleak.gossip.defense import Defense
+from gossipleak.gossip.model import Model
 
 _STEP, _BATCH = 0.1, 32
 

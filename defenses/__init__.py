@@ -1,22 +1,20 @@
-"""What the agents do: update rules, quantizers, wire codes and privacy accounting.
+"""The built-in defenses, one a file. Importing them registers them, and any of them can be subclassed."""
 
-Users import these names from `gossipleak`, which is the public interface.
-"""
-
-from defenses import choco, dpsgd, gaussian, pruning, ternary  # noqa: F401  (importing registers them)
-from defenses.base import Batch, Defense, ExampleBound, register
-from defenses.draws import Draws
-from defenses.wire import Floats, Levels, Message, Signs, Sparse
+from gossipleak.defenses.choco import ChocoSign, ChocoTopK
+from gossipleak.defenses.dpsgd import DPSGD, Alone, QuantizedDPSGD
+from gossipleak.defenses.gaussian import Gaussian
+from gossipleak.defenses.pruning import Pruning
+from gossipleak.defenses.ternary import Multilevel, Ternary, Unquantized
 
 __all__ = [
-    "Batch",
-    "Defense",
-    "Draws",
-    "ExampleBound",
-    "Floats",
-    "Levels",
-    "Message",
-    "Signs",
-    "Sparse",
-    "register",
+    "DPSGD",
+    "Alone",
+    "ChocoSign",
+    "ChocoTopK",
+    "Gaussian",
+    "Multilevel",
+    "Pruning",
+    "QuantizedDPSGD",
+    "Ternary",
+    "Unquantized",
 ]

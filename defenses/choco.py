@@ -9,11 +9,11 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from defenses.base import register
-from defenses.dpsgd import DPSGD
-from defenses.draws import Draws
-from defenses.sparsifier import keep_largest
-from defenses.wire import Message, Signs, Sparse
+from gossipleak.defenses.compressors.sparsifier import keep_largest
+from gossipleak.defenses.dpsgd import DPSGD
+from gossipleak.gossip.defense import register
+from gossipleak.gossip.draws import Draws
+from gossipleak.gossip.wire import Message, Signs, Sparse
 
 
 class Choco(DPSGD):

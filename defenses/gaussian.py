@@ -3,10 +3,10 @@
 from pydantic import Field
 from torch import Tensor
 
-from defenses import accounting
-from defenses.base import Batch, ExampleBound, register
-from defenses.dpsgd import DPSGD
-from defenses.draws import Draws
+from gossipleak.defenses import accounting
+from gossipleak.defenses.dpsgd import DPSGD
+from gossipleak.gossip.defense import Batch, ExampleBound, register
+from gossipleak.gossip.draws import Draws
 
 
 @register

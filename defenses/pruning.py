@@ -3,10 +3,10 @@
 from pydantic import Field
 from torch import Tensor
 
-from defenses.base import Batch, register
-from defenses.dpsgd import DPSGD
-from defenses.draws import Draws
-from defenses.sparsifier import keep_largest
+from gossipleak.defenses.compressors.sparsifier import keep_largest
+from gossipleak.defenses.dpsgd import DPSGD
+from gossipleak.gossip.defense import Batch, register
+from gossipleak.gossip.draws import Draws
 
 
 @register

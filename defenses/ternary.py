@@ -8,10 +8,11 @@ Optimization", IEEE Transactions on Automatic Control, 2023, and its variants.
 from pydantic import Field
 from torch import Tensor
 
-from defenses import accounting, quantizer
-from defenses.base import Defense, register
-from defenses.draws import Draws
-from defenses.wire import Message
+from gossipleak.defenses import accounting
+from gossipleak.defenses.compressors import quantizer
+from gossipleak.gossip.defense import Defense, register
+from gossipleak.gossip.draws import Draws
+from gossipleak.gossip.wire import Message
 
 
 @register

@@ -6,28 +6,19 @@ The names in `__all__` are the whole public interface. They load on first use, s
 from importlib import import_module as _import
 from typing import TYPE_CHECKING
 
-from gossipleak import _pin
-
-_pin.install()
-
 if TYPE_CHECKING:
-    from attacks import (
-        Attack,
-        Estimate,
-        Examples,
-        Guess,
-        Inversion,
-        MembershipAttack,
-        Round,
-        Unsupported,
-        View,
-    )
-    from benchmark.conformance import check_attack, check_defense
-    from benchmark.recorder import Recorder
-    from defenses import Batch, Defense, Draws, ExampleBound, Floats, Levels, Message, Signs, Sparse
-    from defenses.errors import InputError
     from gossipleak._api import Results, attack, audit, load, report, run, score, simulate, view
+    from gossipleak._conformance import check_attack, check_defense
     from gossipleak._register import register
+    from gossipleak.attacks.estimators.estimate import Estimate
+    from gossipleak.attacks.interface.attack import Attack, Guess, MembershipAttack
+    from gossipleak.attacks.interface.inversion import Inversion
+    from gossipleak.attacks.interface.view import Examples, Round, Unsupported, View
+    from gossipleak.benchmark.training.recorder import Recorder
+    from gossipleak.gossip.defense import Batch, Defense, ExampleBound
+    from gossipleak.gossip.draws import Draws
+    from gossipleak.gossip.errors import InputError
+    from gossipleak.gossip.wire import Floats, Levels, Message, Signs, Sparse
 
 __all__ = [
     "Attack",
@@ -65,23 +56,30 @@ __all__ = [
 ]
 
 _HOMES = {
-    "InputError": "defenses.errors",
-    "Recorder": "benchmark.recorder",
-    "Results": "gossipleak._api",
-    "check_attack": "benchmark.conformance",
-    "check_defense": "benchmark.conformance",
-    "register": "gossipleak._register",
+    "_api": "Results attack audit load report run score simulate view",
+    "_conformance": "check_attack check_defense",
+    "_register": "register",
+    "attacks.estimators.estimate": "Estimate",
+    "attacks.interface.attack": "Attack Guess MembershipAttack",
+    "attacks.interface.inversion": "Inversion",
+    "attacks.interface.view": "Examples Round Unsupported View",
+    "benchmark.training.recorder": "Recorder",
+    "gossip.defense": "Batch Defense ExampleBound",
+    "gossip.draws": "Draws",
+    "gossip.errors": "InputError",
+    "gossip.wire": "Floats Levels Message Signs Sparse",
 }
 
 
 def __getattr__(name: str) -> object:
     if name == "__version__":
         return _import("importlib.metadata").version("gossipleak")
-    if name not in __all__:
-        raise AttributeError(f"module 'gossipleak' has no attribute {name!r}")
-    if name in _HOMES or name.islower():
-        return getattr(_import(_HOMES.get(name, "gossipleak._api")), name)
-    return getattr(_import("attacks" if name in _import("attacks").__all__ else "defenses"), name)
+    if name in ("attacks", "defenses"):
+        return _import(f"gossipleak.{name}")
+    for module, names in _HOMES.items():
+        if name in names.split():
+            return getattr(_import(f"gossipleak.{module}"), name)
+    raise AttributeError(f"module 'gossipleak' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -1,6 +1,6 @@
 """The `gossipleak` command."""
 
-from benchmark.cli.main import main
+from gossipleak._cli.main import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

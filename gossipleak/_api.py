@@ -9,20 +9,24 @@ import numpy as np
 import pandas as pd
 from torch import Tensor, nn
 
-from attacks import Attack, Examples, View
-from attacks.base import ATTACKS
-from benchmark import commands, eavesdropper, recording, scoring
-from benchmark import plugins as plugging
-from benchmark.audit import Game
-from benchmark.cli.console import Console
-from benchmark.report.publish import Presentation, present
-from benchmark.results.stored import Stored
-from benchmark.running import runner
-from benchmark.running.jobs import one_thread
-from benchmark.simulation.simulator import Simulation
-from benchmark.suite import plan, reader
-from defenses import Defense
-from defenses.errors import InputError
+from gossipleak import _commands as commands
+from gossipleak import _recordings as recording
+from gossipleak._cli.console import Console
+from gossipleak.attacks.interface.attack import ATTACKS, Attack
+from gossipleak.attacks.interface.view import Examples, View
+from gossipleak.benchmark.inputs import plan
+from gossipleak.benchmark.inputs import plugins as plugging
+from gossipleak.benchmark.inputs.suite import reader
+from gossipleak.benchmark.judging import scoring
+from gossipleak.benchmark.judging.audit import Game
+from gossipleak.benchmark.reporting.publish import Presentation, present
+from gossipleak.benchmark.running import runner
+from gossipleak.benchmark.running.jobs import one_thread
+from gossipleak.benchmark.running.output.stored import Stored
+from gossipleak.benchmark.training import eavesdropper
+from gossipleak.benchmark.training.simulator import Simulation
+from gossipleak.gossip.defense import Defense
+from gossipleak.gossip.errors import InputError
 
 PathLike = str | Path
 

@@ -2,9 +2,9 @@
 
 from typing import TypeVar
 
-from attacks.base import ATTACKS, Attack
-from defenses.base import DEFENSES, Defense
-from defenses.errors import InputError
+from gossipleak.attacks.interface.attack import ATTACKS, Attack
+from gossipleak.gossip.defense import DEFENSES, Defense
+from gossipleak.gossip.errors import InputError
 
 Plugin = TypeVar("Plugin", bound=type[Attack] | type[Defense])
 

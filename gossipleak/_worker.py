@@ -1,6 +1,6 @@
-"""A local worker imports this first, so that a user's attacks.py cannot stand in for our package."""
+"""A local worker imports this first, so that it starts quickly."""
 
-from benchmark.startup import light_imports
+from gossipleak._startup import light_imports
 
 with light_imports():
-    import benchmark.running.jobs  # noqa: F401
+    import gossipleak.benchmark.running.jobs  # noqa: F401

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmark.data import sources
-from benchmark.data.dataset import class_ranks
+from gossipleak.benchmark.inputs.data import sources
+from gossipleak.benchmark.inputs.data.dataset import class_ranks
 
 
 def main(folder: str) -> None:

@@ -8,11 +8,12 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import gossipleak
-from attacks.base import ATTACKS
-from benchmark.cli.main import main
-from benchmark.report import publish
-from benchmark.suite import plan, reader
-from defenses.base import DEFENSES
+from gossipleak._cli.main import main
+from gossipleak.attacks.interface.attack import ATTACKS
+from gossipleak.benchmark.inputs import plan
+from gossipleak.benchmark.inputs.suite import reader
+from gossipleak.benchmark.reporting import publish
+from gossipleak.gossip.defense import DEFENSES
 
 settings.register_profile(
     "seeded",
@@ -31,7 +32,7 @@ def _isolated(request, tmp_path, monkeypatch):
     """Each test has its own folder and registries. Only tests marked `figures` draw figures."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("GOSSIPLEAK_DATA", str(tmp_path / "cache"))
-    monkeypatch.setattr("benchmark.usercode._running", {})
+    monkeypatch.setattr("gossipleak.benchmark.inputs.usercode._running", {})
     for registry in (ATTACKS, DEFENSES):
         monkeypatch.setattr(registry, "classes", dict(registry.classes))
     if not request.node.get_closest_marker("figures"):

@@ -9,11 +9,12 @@ from pathlib import Path
 
 import pytest
 
-from attacks.base import ATTACKS
-from benchmark.suite import plan, reader
-from benchmark.suite.schema import SECTIONS, Setup
-from benchmark.threats import THREATS
-from defenses.base import DEFENSES
+from gossipleak.attacks.interface.attack import ATTACKS
+from gossipleak.benchmark.inputs import plan
+from gossipleak.benchmark.inputs.suite import reader
+from gossipleak.benchmark.inputs.suite.schema import SECTIONS, Setup
+from gossipleak.gossip.defense import DEFENSES
+from gossipleak.gossip.threats import THREATS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "results/README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -37,14 +37,14 @@ def test_a_wheel_runs_in_an_empty_folder(root, suite_file, tmp_path):
     )
     with zipfile.ZipFile(next(Path("dist").glob("*.whl"))) as wheel:
         wheel.extractall("site")
-    script = """import sys, gossipleak.__main__ as command, benchmark
-assert "site" in benchmark.__file__.split("/")[-3:]
+    script = """import sys, gossipleak.__main__ as command, gossipleak.benchmark as benchmark
+assert "site" in benchmark.__file__.split("/")[-4:]
 sys.exit(command.main(["new", "defense", "mine"]) or command.main(sys.argv[1:]))"""
     words = ["run", "paper-convex", "--small", "--set", "training.rounds=20", "--plugin", "mine.py"]
     script = f"import sys; sys.path.insert(0, {str(tmp_path / 'site')!r})\n{script}"
     subprocess.run([sys.executable, "-c", script, *words], check=True)
     assert "mine" in Path("runs/paper-convex/report.html").read_text("utf-8")
-    assert Path("site/benchmark/data/mnist_sample.npz").exists()
+    assert Path("site/gossipleak/benchmark/inputs/data/mnist_sample.npz").exists()
 
 
 def test_a_transcript_of_format_1_still_opens(root):

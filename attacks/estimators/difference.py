@@ -2,9 +2,9 @@
 
 from itertools import islice
 
-from attacks.estimators.estimate import Estimate
-from attacks.estimators.readings import readings
-from attacks.view import Unsupported, View
+from gossipleak.attacks.estimators.estimate import Estimate
+from gossipleak.attacks.estimators.readings import readings
+from gossipleak.attacks.interface.view import Unsupported, View
 
 
 def difference(view: View, k: int = 0) -> Estimate:

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from attacks.view import Unsupported, View
-from defenses import Defense, Draws
+from gossipleak.attacks.interface.view import Unsupported, View
+from gossipleak.gossip.defense import Defense
+from gossipleak.gossip.draws import Draws
 
 
 @dataclass(frozen=True)

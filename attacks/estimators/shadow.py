@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from attacks.estimators.readings import KnownBatch
-from attacks.estimators.track import Track
-from attacks.view import View
-from defenses import Draws
+from gossipleak.attacks.estimators.readings import KnownBatch
+from gossipleak.attacks.estimators.track import Track
+from gossipleak.attacks.interface.view import View
+from gossipleak.gossip.draws import Draws
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,10 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from attacks.estimators.estimate import Estimate
-from attacks.estimators.readings import Reading, readings, sends_exactly, steps_randomly
-from attacks.view import Unsupported, View
-from defenses import Defense
+from gossipleak.attacks.estimators.estimate import Estimate
+from gossipleak.attacks.estimators.readings import Reading, readings, sends_exactly, steps_randomly
+from gossipleak.attacks.interface.view import Unsupported, View
+from gossipleak.gossip.defense import Defense
 
 _WINDOW_ENDS = (0.06, 0.15, 0.27, 0.45, 0.7, 1.0)  # short at first, while the victim still moves fast
 _LEEWAY = 0.02  # at most: how far a weight of the victim may be from z, where the variance is taken

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from attacks.solvers.lbfgs import Objective, Observer
+from gossipleak.attacks.solvers.lbfgs import Objective, Observer
 
 _BETAS = 0.9, 0.999
 _DECAYS = 3 / 8, 5 / 8, 7 / 8  # fractions of the run at which the step shrinks tenfold

@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from attacks.base import Guess
-from attacks.solvers.lbfgs import Observer
-from attacks.view import View
+from gossipleak.attacks.interface.attack import Guess
+from gossipleak.attacks.interface.view import View
+from gossipleak.attacks.solvers.lbfgs import Observer
 
 # (which trials, first images (n, images, C, H, W), an observer) -> points that begin with images, losses
 Solver = Callable[[Tensor, Tensor, Observer], tuple[Tensor, Tensor]]

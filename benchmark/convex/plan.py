@@ -3,16 +3,15 @@
 from dataclasses import dataclass
 from typing import Any
 
-from benchmark import topology
-from benchmark.convex.problem import Convex
-from benchmark.running.schedule import Forecast
-from benchmark.suite import sweeps
-from benchmark.suite.reader import Suite
-from benchmark.suite.schema import Setup
-from defenses import Defense
-from defenses.base import DEFENSES
-from defenses.errors import InputError
-from defenses.graph import Graph
+from gossipleak.benchmark.convex.problem import Convex
+from gossipleak.benchmark.inputs import topology
+from gossipleak.benchmark.inputs.suite import sweeps
+from gossipleak.benchmark.inputs.suite.reader import Suite
+from gossipleak.benchmark.inputs.suite.schema import Setup
+from gossipleak.benchmark.running.schedule import Forecast
+from gossipleak.gossip.defense import DEFENSES, Defense
+from gossipleak.gossip.errors import InputError
+from gossipleak.gossip.graph import Graph
 
 _KEYS = ("seed", "trials", "defenses", "training.rounds", "network.", "convex.")
 _MAX_VALUES = 10**8

@@ -9,8 +9,8 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from defenses.draws import derive
-from defenses.options import Options
+from gossipleak.gossip.draws import derive
+from gossipleak.gossip.options import Options
 
 
 class Convex(Options):

@@ -8,19 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from attacks.estimators.readings import KnownBatch
-from benchmark.convex.plan import ConvexCell
-from benchmark.convex.problem import Problem
-from benchmark.results import naming
-from benchmark.results.collect import state_bounds
-from benchmark.results.columns import ERRORS
-from benchmark.results.manifest import Manifest
-from benchmark.results.stored import Stored
-from benchmark.running import guard
-from benchmark.running.jobs import one_thread
-from defenses import Defense, Draws
-from defenses.gossip import Gossip
-from defenses.options import summary
+from gossipleak.attacks.estimators.readings import KnownBatch
+from gossipleak.benchmark.convex.plan import ConvexCell
+from gossipleak.benchmark.convex.problem import Problem
+from gossipleak.benchmark.judging.columns import ERRORS
+from gossipleak.benchmark.running import guard, naming
+from gossipleak.benchmark.running.collect import state_bounds
+from gossipleak.benchmark.running.jobs import one_thread
+from gossipleak.benchmark.running.output.manifest import Manifest
+from gossipleak.benchmark.running.output.stored import Stored
+from gossipleak.gossip.defense import Defense
+from gossipleak.gossip.draws import Draws
+from gossipleak.gossip.options import summary
+from gossipleak.gossip.rounds import Gossip
 
 
 def _states(cell: ConvexCell, problem: Problem, saturated: Tensor) -> Iterator[Tensor]:

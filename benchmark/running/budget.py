@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from attacks.model import Model
-from benchmark.running import guard
-from benchmark.suite.plan import Cell
-from defenses import Draws
+from gossipleak.benchmark.inputs.plan import Cell
+from gossipleak.benchmark.running import guard
+from gossipleak.gossip.draws import Draws
+from gossipleak.gossip.model import Model
 
 _PROCESS = 0.9e9  # bytes of an idle worker, with torch loaded
 _STATE_BYTES, _SCRATCH_BYTES, _MOST_TRIALS = 48e6, 1.5e9, 32  # for one batch

@@ -8,10 +8,10 @@ from typing import Any
 
 import cloudpickle
 
-from benchmark.running.jobs import Bundle, Finished, Job, execute
-from benchmark.running.keys import code_digest
-from benchmark.running.processes import DIED
-from defenses.errors import InputError
+from gossipleak.benchmark.running.jobs import Bundle, Finished, Job, execute
+from gossipleak.benchmark.running.keys import code_digest
+from gossipleak.benchmark.running.processes import DIED
+from gossipleak.gossip.errors import InputError
 
 _ONE_AT_A_TIME = threading.Lock()  # jobs set torch's threads and seeds, which belong to the whole process
 _unpacked: dict[int, Bundle] = {}

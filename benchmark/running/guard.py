@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from attacks import Attack, Examples, Guess, MembershipAttack, Unsupported, View
+from gossipleak.attacks.interface.attack import Attack, Guess, MembershipAttack
+from gossipleak.attacks.interface.view import Examples, Unsupported, View
 
 T = TypeVar("T")
 LACKING = "needs "  # begins the status of a trial whose attack lacked something
@@ -84,7 +85,10 @@ def _together(attack: Attack, views: Sequence[View]) -> list[Guess]:
 def _batches(attack: Attack) -> bool:
     for method in ("invert_many", "reconstruct_many"):
         owner = next((kind for kind in type(attack).__mro__ if method in vars(kind)), None)
-        if owner is not None and owner.__module__ not in ("attacks.base", "attacks.inversion"):
+        if owner is not None and owner.__module__ not in (
+            "gossipleak.attacks.interface.attack",
+            "gossipleak.attacks.interface.inversion",
+        ):
             return True
     return False
 

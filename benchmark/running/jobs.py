@@ -11,23 +11,21 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
-from attacks import Attack
-from attacks.base import ATTACKS
-from benchmark import plugins
-from benchmark.data.dataset import Dataset
-from benchmark.models.blueprint import Blueprint
-from benchmark.running import guard
-from benchmark.running.guard import Failure
-from benchmark.running.trials import Outcome, Trials
-from benchmark.simulation import utility
-from benchmark.simulation.simulator import World
-from benchmark.suite.schema import Setup
-from benchmark.threats import Threat
-from benchmark.usercode import Source
-from defenses import Defense
-from defenses.base import DEFENSES
-from defenses.graph import Graph
-from defenses.options import Component
+from gossipleak.attacks.interface.attack import ATTACKS, Attack
+from gossipleak.benchmark.inputs import plugins
+from gossipleak.benchmark.inputs.data.dataset import Dataset
+from gossipleak.benchmark.inputs.models.blueprint import Blueprint
+from gossipleak.benchmark.inputs.suite.schema import Setup
+from gossipleak.benchmark.inputs.usercode import Source
+from gossipleak.benchmark.running import guard
+from gossipleak.benchmark.running.guard import Failure
+from gossipleak.benchmark.running.trials import Outcome, Trials
+from gossipleak.benchmark.training import utility
+from gossipleak.benchmark.training.simulator import World
+from gossipleak.gossip.defense import DEFENSES, Defense
+from gossipleak.gossip.graph import Graph
+from gossipleak.gossip.options import Component
+from gossipleak.gossip.threats import Threat
 
 Finished = dict[str, Outcome | bytes]  # by store key; bytes are a transcript
 Choice = tuple[

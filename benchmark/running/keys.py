@@ -7,25 +7,11 @@ from pathlib import Path
 
 import torch
 
-from benchmark import plugins
-from benchmark.suite.plan import Cell, Probe, identity, settings
+from gossipleak.benchmark.inputs import plugins
+from gossipleak.benchmark.inputs.plan import Cell, Probe, identity, settings
 
 _ROOT = Path(__file__).parents[2]
-_COMPUTING = (
-    "defenses/**/*.py",
-    "attacks/**/*.py",
-    "benchmark/data/roles.py",
-    "benchmark/models/*.py",
-    "benchmark/simulation/*.py",
-    "benchmark/suite/plan.py",
-    "benchmark/running/budget.py",
-    "benchmark/running/jobs.py",
-    "benchmark/running/trials.py",
-    "benchmark/running/guard.py",
-    "benchmark/eavesdropper.py",
-    "benchmark/scoring.py",
-    "benchmark/threats.py",
-)
+_COMPUTING = ("*/**/*.py",)
 _FILES = (
     "model",
     "weights",

@@ -14,8 +14,8 @@ from pathlib import Path
 import cloudpickle
 import loky
 
-from benchmark.running.guard import CRASHED, Failure
-from benchmark.running.jobs import Bundle, Finished, Job, execute
+from gossipleak.benchmark.running.guard import CRASHED, Failure
+from gossipleak.benchmark.running.jobs import Bundle, Finished, Job, execute
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 DIED = Failure(

@@ -9,23 +9,24 @@ from pathlib import Path
 import tomli_w
 import torch
 
-from benchmark import convex, plugins
-from benchmark.report.publish import Presentation, publish
-from benchmark.results import folder as folders
-from benchmark.results import manifest
-from benchmark.results.collect import collect
-from benchmark.results.manifest import Manifest
-from benchmark.results.stored import Stored
-from benchmark.running import cluster, processes
-from benchmark.running.jobs import Finished, Job
-from benchmark.running.keys import Keys, digest
-from benchmark.running.schedule import Forecast, Schedule, bundle
-from benchmark.running.store import Store
-from benchmark.suite import plan as planning
-from benchmark.suite.plan import Plan
-from benchmark.suite.reader import Suite
-from benchmark.usercode import Source
-from defenses.errors import InputError
+from gossipleak.benchmark import convex
+from gossipleak.benchmark.inputs import plan as planning
+from gossipleak.benchmark.inputs import plugins
+from gossipleak.benchmark.inputs.plan import Plan
+from gossipleak.benchmark.inputs.suite.reader import Suite
+from gossipleak.benchmark.inputs.usercode import Source
+from gossipleak.benchmark.reporting.publish import Presentation, publish
+from gossipleak.benchmark.running import cluster, processes
+from gossipleak.benchmark.running.collect import collect
+from gossipleak.benchmark.running.jobs import Finished, Job
+from gossipleak.benchmark.running.keys import Keys, digest
+from gossipleak.benchmark.running.output import folder as folders
+from gossipleak.benchmark.running.output import manifest
+from gossipleak.benchmark.running.output.manifest import Manifest
+from gossipleak.benchmark.running.output.stored import Stored
+from gossipleak.benchmark.running.schedule import Forecast, Schedule, bundle
+from gossipleak.benchmark.running.store import Store
+from gossipleak.gossip.errors import InputError
 
 RESOLVED = "resolved.toml"
 

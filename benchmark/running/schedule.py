@@ -9,13 +9,13 @@ from pathlib import Path
 import loky
 import psutil
 
-from benchmark import plugins
-from benchmark.running.budget import Budget
-from benchmark.running.jobs import Bundle, Job, Reading, choice, one_thread
-from benchmark.running.keys import Keys
-from benchmark.running.store import Store
-from benchmark.suite.plan import Plan
-from defenses.errors import InputError
+from gossipleak.benchmark.inputs import plugins
+from gossipleak.benchmark.inputs.plan import Plan
+from gossipleak.benchmark.running.budget import Budget
+from gossipleak.benchmark.running.jobs import Bundle, Job, Reading, choice, one_thread
+from gossipleak.benchmark.running.keys import Keys
+from gossipleak.benchmark.running.store import Store
+from gossipleak.gossip.errors import InputError
 
 
 def bundle(plan: Plan) -> Bundle:

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmark.files import write_atomically
-from benchmark.running.guard import CRASHED
-from benchmark.running.trials import Outcome
+from gossipleak.benchmark.running.guard import CRASHED
+from gossipleak.benchmark.running.output.atomic import write_atomically
+from gossipleak.benchmark.running.trials import Outcome
 
 VERSION = 1
 

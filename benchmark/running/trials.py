@@ -8,16 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from attacks import Attack, Guess, MembershipAttack, View
-from benchmark import eavesdropper, scoring
-from benchmark.data import roles
-from benchmark.running import guard
-from benchmark.running.guard import Failure
-from benchmark.simulation.simulator import Simulation, World
-from benchmark.threats import Threat
-from benchmark.transcript.reader import Transcript
-from defenses import Defense
-from defenses.draws import derive
+from gossipleak.attacks.interface.attack import Attack, Guess, MembershipAttack
+from gossipleak.attacks.interface.view import View
+from gossipleak.benchmark.inputs.data import roles
+from gossipleak.benchmark.judging import scoring
+from gossipleak.benchmark.running import guard
+from gossipleak.benchmark.running.guard import Failure
+from gossipleak.benchmark.training import eavesdropper
+from gossipleak.benchmark.training.simulator import Simulation, World
+from gossipleak.benchmark.training.transcript.reader import Transcript
+from gossipleak.gossip.defense import Defense
+from gossipleak.gossip.draws import derive
+from gossipleak.gossip.threats import Threat
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmark.running.jobs import one_thread
+from gossipleak.benchmark.running.jobs import one_thread
 from scripts.bench import dlg, processes, rounds
 
 PARTS = {"dlg": dlg.lines, "rounds": rounds.lines, "growth": processes.growth, "commands": processes.commands}

@@ -11,16 +11,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from attacks import View
-from attacks.base import ATTACKS
-from attacks.dlg import DLG
-from attacks.estimators.difference import difference
-from benchmark import eavesdropper, plugins, scoring
-from benchmark.running import guard
-from benchmark.simulation.simulator import Simulation
-from benchmark.threats import Eavesdropper
-from benchmark.transcript.reader import Transcript
-from defenses.base import DEFENSES
+from gossipleak.attacks.dlg import DLG
+from gossipleak.attacks.estimators.difference import difference
+from gossipleak.attacks.interface.attack import ATTACKS
+from gossipleak.attacks.interface.view import View
+from gossipleak.benchmark.inputs import plugins
+from gossipleak.benchmark.judging import scoring
+from gossipleak.benchmark.running import guard
+from gossipleak.benchmark.training import eavesdropper
+from gossipleak.benchmark.training.simulator import Simulation
+from gossipleak.benchmark.training.transcript.reader import Transcript
+from gossipleak.gossip.defense import DEFENSES
+from gossipleak.gossip.threats import Eavesdropper
 from scripts.bench.measure import Line, seconds, world
 
 VICTIMS, BASELINE_VICTIMS, GOOD = 64, 10, 0.95

@@ -6,8 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from benchmark.simulation.simulator import World
-from benchmark.suite import plan, reader
+from gossipleak.benchmark.inputs import plan
+from gossipleak.benchmark.inputs.suite import reader
+from gossipleak.benchmark.training.simulator import World
 
 
 @dataclass(frozen=True)

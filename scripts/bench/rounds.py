@@ -7,11 +7,11 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from benchmark import eavesdropper
-from benchmark.simulation.simulator import Simulation, World
-from defenses import Defense, Draws
-from defenses.base import DEFENSES
-from defenses.quantizer import quantize
+from gossipleak.benchmark.training import eavesdropper
+from gossipleak.benchmark.training.simulator import Simulation, World
+from gossipleak.defenses.compressors.quantizer import quantize
+from gossipleak.gossip.defense import DEFENSES, Defense
+from gossipleak.gossip.draws import Draws
 from scripts.bench.measure import Line, side_by_side, world
 
 R = 2.0

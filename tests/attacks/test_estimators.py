@@ -4,12 +4,12 @@ import pytest
 import torch
 
 import gossipleak
-from attacks import labels
-from attacks.estimators.difference import difference
-from attacks.estimators.readings import readings
-from attacks.estimators.track import track
-from benchmark.simulation.simulator import Simulation
-from defenses.base import DEFENSES
+from gossipleak.attacks.estimators import labels
+from gossipleak.attacks.estimators.difference import difference
+from gossipleak.attacks.estimators.readings import readings
+from gossipleak.attacks.estimators.track import track
+from gossipleak.benchmark.training.simulator import Simulation
+from gossipleak.gossip.defense import DEFENSES
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@
 import pytest
 
 import gossipleak
-from attacks.base import ATTACKS
+from gossipleak.attacks.interface.attack import ATTACKS
 
 BRIEF = {
     "dlg": {"iterations": 30},

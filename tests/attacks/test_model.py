@@ -3,9 +3,9 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from attacks.model import Model, label_error
-from benchmark.models.blueprint import trainable
-from benchmark.models.builtin import MODELS
+from gossipleak.benchmark.inputs.models.blueprint import trainable
+from gossipleak.benchmark.inputs.models.builtin import MODELS
+from gossipleak.gossip.model import Model, label_error
 
 SHAPE = (3, 9, 11)
 

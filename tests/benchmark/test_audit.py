@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import gossipleak
-from defenses import quantizer
-from defenses.ternary import Ternary
+from gossipleak.defenses.compressors import quantizer
+from gossipleak.defenses.ternary import Ternary
 
 
 @pytest.mark.figures

@@ -5,8 +5,8 @@ import torch
 from scipy import optimize
 
 import gossipleak
-from benchmark.convex import Convex, Problem
-from benchmark.report.convex_report import decay_rate
+from gossipleak.benchmark.convex import Convex, Problem
+from gossipleak.benchmark.reporting.convex_report import decay_rate
 
 
 def test_the_closed_form_minimizer_is_where_the_stated_loss_is_least():

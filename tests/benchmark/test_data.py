@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
-from benchmark.data import idx, sources
-from defenses.errors import InputError
+from gossipleak.benchmark.inputs.data import idx, sources
+from gossipleak.gossip.errors import InputError
 
 IMAGES = np.random.default_rng(0).integers(0, 256, (20, 8, 8), np.uint8)
 LABELS = np.arange(20, dtype=np.uint8) % 2
@@ -44,7 +44,7 @@ def write_idx(folder, suffix="", pack=bytes):
 
 def test_the_bundled_sample_is_small_balanced_and_has_no_test_image_in_training(root):
     data = sources.load("mnist-sample")
-    assert (root / "benchmark/data/mnist_sample.npz").stat().st_size < 2e6
+    assert (root / "benchmark/inputs/data/mnist_sample.npz").stat().st_size < 2e6
     assert (set(np.bincount(data.train.labels)), set(np.bincount(data.test.labels))) == ({900}, {200})
     assert not {image.tobytes() for image in data.train.pixels} & {
         image.tobytes() for image in data.test.pixels

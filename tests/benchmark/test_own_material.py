@@ -10,8 +10,8 @@ from PIL import Image
 from torch import nn
 
 import gossipleak
-from benchmark.models.builtin import mlp
-from defenses.errors import InputError
+from gossipleak.benchmark.inputs.models.builtin import mlp
+from gossipleak.gossip.errors import InputError
 
 MODEL = """
 import torch

@@ -7,9 +7,9 @@ import pytest
 import torch
 
 import gossipleak
-from attacks.base import ATTACKS
-from benchmark import plugins
-from defenses.base import DEFENSES
+from gossipleak.attacks.interface.attack import ATTACKS
+from gossipleak.benchmark.inputs import plugins
+from gossipleak.gossip.defense import DEFENSES
 
 ATTACK = """
 import os, torch

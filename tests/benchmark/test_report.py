@@ -12,11 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gossipleak
-from attacks.analytic import Analytic
-from benchmark.report.figures import style
-from benchmark.results import csvfile
-from defenses.errors import InputError
-from defenses.ternary import Ternary
+from gossipleak.attacks.analytic import Analytic
+from gossipleak.benchmark.reporting.figures import style
+from gossipleak.benchmark.running.output import csvfile
+from gossipleak.defenses.ternary import Ternary
+from gossipleak.gossip.errors import InputError
 
 NAMES = ["<b>a&b_%</b>", "=1+1", "../../escape", r"_$\bad{ | [x] é 漢 $"]
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
@@ -194,7 +194,7 @@ def test_each_sweep_gets_its_figure(run):
 
 
 def test_built_in_defenses_have_colours_of_their_own():
-    from defenses.base import DEFENSES
+    from gossipleak.gossip.defense import DEFENSES
 
     assert len({style.colour(name) for name in [*DEFENSES.classes, "a plug-in"]}) == len(DEFENSES.classes) + 1
 

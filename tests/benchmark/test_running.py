@@ -12,8 +12,8 @@ import psutil
 import pytest
 
 import gossipleak
-from benchmark.running import store, trials
-from defenses.errors import InputError
+from gossipleak.benchmark.running import store, trials
+from gossipleak.gossip.errors import InputError
 
 SLOW = """
 import pathlib, time, torch
@@ -193,7 +193,7 @@ def test_the_plain_path_that_other_devices_take_gives_the_same_table(run, monkey
         "attacks": [{"name": "dlg", "iterations": 2, "restarts": 0}],
     }
     fast = run(suite, "fast").summary
-    monkeypatch.setattr("defenses.kernels.usable", lambda tensor: False)
+    monkeypatch.setattr("gossipleak.gossip.kernels.usable", lambda tensor: False)
     plain = run(suite, "plain").summary
     assert np.allclose(plain[["mse", "accuracy"]], fast[["mse", "accuracy"]], atol=0.01)
     with pytest.raises(InputError, match="--device cpu"):

@@ -9,9 +9,8 @@ from scipy import stats
 from skimage.metrics import structural_similarity
 
 import gossipleak
-from benchmark import scoring
-from benchmark.data.roles import Roles
-from benchmark.results import intervals, verdicts
+from gossipleak.benchmark.inputs.data.roles import Roles
+from gossipleak.benchmark.judging import intervals, scoring, verdicts
 
 
 @pytest.fixture

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 import torch
 
-from benchmark import topology
-from benchmark.data import roles
-from benchmark.simulation.batches import Sampler
-from benchmark.simulation.simulator import Simulation
-from benchmark.suite.schema import Network
-from defenses import Draws
-from defenses.base import DEFENSES
+from gossipleak.benchmark.inputs import topology
+from gossipleak.benchmark.inputs.data import roles
+from gossipleak.benchmark.inputs.suite.schema import Network
+from gossipleak.benchmark.training.batches import Sampler
+from gossipleak.benchmark.training.simulator import Simulation
+from gossipleak.gossip.defense import DEFENSES
+from gossipleak.gossip.draws import Draws
 
 
 def final(world, name, trials, rounds=5):

@@ -9,10 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gossipleak
-from benchmark import commands
-from benchmark.suite import plan, reader, sweeps, syntax
-from defenses.base import DEFENSES
-from defenses.errors import InputError
+from gossipleak import _commands as commands
+from gossipleak.benchmark.inputs import plan
+from gossipleak.benchmark.inputs.suite import reader, sweeps, syntax
+from gossipleak.gossip.defense import DEFENSES
+from gossipleak.gossip.errors import InputError
 
 CLEAN = '# Süite\ntrials = 2\nmodel = "mlp"\n\n[[defenses]]\nname = "ternary"\nr = [2, 5]\n'
 
@@ -89,7 +90,7 @@ def test_paths_are_relative_to_the_suite_and_may_hold_anything(suite_file, monke
     ids=lambda value: value[:30],
 )
 def test_bad_input_gets_one_message_and_status_2_before_any_work(cli, suite_file, root, setting, message):
-    Path("cut.npz").write_bytes((root / "benchmark/data/mnist_sample.npz").read_bytes()[:5000])
+    Path("cut.npz").write_bytes((root / "benchmark/inputs/data/mnist_sample.npz").read_bytes()[:5000])
     done = cli("run", suite_file(), "--set", setting, "--out", "out")
     assert (done.returncode, done.stderr.count("\n")) == (2, 1)
     assert message in done.stderr

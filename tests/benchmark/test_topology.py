@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmark import topology
-from defenses.errors import InputError
+from gossipleak.benchmark.inputs import topology
+from gossipleak.gossip.errors import InputError
 
 PATH = np.array([[0, 1, 0, 0], [1, 0, 1, 0], [0, 1, 0, 1], [0, 0, 1, 0]])
 

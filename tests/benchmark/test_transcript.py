@@ -11,11 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gossipleak
-from benchmark.simulation.simulator import Simulation
-from benchmark.transcript import layout
-from benchmark.transcript.reader import Transcript
-from defenses.base import DEFENSES
-from defenses.errors import InputError
+from gossipleak.benchmark.training.simulator import Simulation
+from gossipleak.benchmark.training.transcript import layout
+from gossipleak.benchmark.training.transcript.reader import Transcript
+from gossipleak.gossip.defense import DEFENSES
+from gossipleak.gossip.errors import InputError
 
 SMALL = {"model": "linear", "data.resize": 7, "training.rounds": 4}
 

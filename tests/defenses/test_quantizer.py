@@ -5,8 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from defenses import Draws, quantizer
-from defenses.sparsifier import keep_largest
+from gossipleak.defenses.compressors import quantizer
+from gossipleak.defenses.compressors.sparsifier import keep_largest
+from gossipleak.gossip.draws import Draws
 
 N = 200_000
 

@@ -5,11 +5,12 @@ import pytest
 import torch
 from scipy import optimize, stats
 
-from defenses import Draws, accounting
-from defenses.base import DEFENSES
-from defenses.errors import InputError
-from defenses.gossip import Gossip
-from defenses.graph import Graph
+from gossipleak.defenses import accounting
+from gossipleak.gossip.defense import DEFENSES
+from gossipleak.gossip.draws import Draws
+from gossipleak.gossip.errors import InputError
+from gossipleak.gossip.graph import Graph
+from gossipleak.gossip.rounds import Gossip
 
 GRAPH = Graph.metropolis(4, nx.star_graph(3).edges)
 W = [[0, 0.25, 0.25, 0.25], [0.25, 0, 0, 0], [0.25, 0, 0, 0], [0.25, 0, 0, 0]]

@@ -1,0 +1,1 @@
+"""What an attack is given, and what it must define."""

@@ -1,5 +1,0 @@
-"""The public model as a function of one flat weight vector, for many weight vectors at once."""
-
-from attacks.model.flat import Dense, Model, label_error
-
-__all__ = ["Dense", "Model", "label_error"]

@@ -1,0 +1,1 @@
+"""What images look like, learned from the auxiliary ones."""

@@ -1,0 +1,67 @@
+"""What the attacker learns from auxiliary images, once, with fallbacks for when it has none."""
+
+import zlib
+from functools import cached_property
+
+from torch import Tensor
+
+from gossipleak.attacks.interface.view import Examples
+from gossipleak.attacks.priors.denoising import PatchMixture, smooth
+from gossipleak.attacks.priors.energies import ClassMixture, total_variation
+
+_SPREAD = 0.01  # variance of a pixel beyond what its class's images show
+_ENOUGH = 50  # fewer auxiliary images than this teach too little
+_latest: dict[int | None, "Knowledge"] = {}
+
+
+def brightness(images: Tensor) -> Tensor:
+    """(n,) the mean of each image's brightest 3%."""
+    return images.flatten(1).topk(max(1, images[0].numel() // 32)).values.mean(1)
+
+
+class Knowledge:
+    def __init__(self, auxiliary: Examples | None) -> None:
+        self._auxiliary = auxiliary
+        self.white, self.white_spread = 0.9, 0.15
+        if auxiliary is not None:
+            levels = brightness(auxiliary.images[:300])
+            self.white = max(float(levels.mean()), 1e-3)
+            self.white_spread = float(levels.std()) / self.white + 1e-3
+
+    @classmethod
+    def of(cls, auxiliary: Examples | None) -> "Knowledge":
+        """Fitting takes a second, and every trial of a suite has the same auxiliary images."""
+        key = None
+        if auxiliary is not None and len(auxiliary.labels) >= _ENOUGH:
+            key = zlib.crc32(
+                auxiliary.images.cpu().contiguous().numpy().data, hash(str(auxiliary.images.device)) % 2**32
+            )
+        if key not in _latest:
+            _latest.clear()
+            _latest[key] = cls(None if key is None else auxiliary)
+        return _latest[key]
+
+    @cached_property
+    def _patches(self) -> PatchMixture | None:
+        return None if self._auxiliary is None else PatchMixture.fit(self._auxiliary)
+
+    @cached_property
+    def _classes(self) -> ClassMixture | None:
+        return None if self._auxiliary is None else ClassMixture.fit(self._auxiliary, _SPREAD)
+
+    def denoise(self, image: Tensor, sigma: float) -> Tensor:
+        return smooth(image, sigma) if self._patches is None else self._patches.denoise(image, sigma)
+
+    def energy(self, images: Tensor, labels: Tensor) -> Tensor:
+        """(trials,) minus the log-prior of images, (trials, n, C, H, W), with these labels."""
+        if self._classes is None:
+            return 2 * total_variation(images, softness=0.02)
+        return self._classes.energy(images, labels)
+
+    def typical(self, labels: Tensor, like: Tensor) -> Tensor:
+        """The mean image of each label, shaped as `like`."""
+        if self._classes is None:
+            return like.new_full(like.shape, 0.2)
+        return self._classes.means[(labels[..., None] == self._classes.classes).int().argmax(-1)].view_as(
+            like
+        )

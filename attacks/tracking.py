@@ -1,0 +1,34 @@
+"""The adaptive attack: track the victim's displacement over the whole transcript, then invert that."""
+
+from pydantic import Field
+
+from gossipleak.attacks.estimators.track import track, useful_rounds
+from gossipleak.attacks.interface.attack import Attack, Guess, register
+from gossipleak.attacks.interface.view import View
+from gossipleak.attacks.priors.knowledge import Knowledge
+from gossipleak.attacks.solvers import factors, replay
+from gossipleak.gossip.defense import Defense
+
+
+@register
+class Tracking(Attack):
+    """Follows the victim's model through every round, so that a defense's noise averages away."""
+
+    name = "tracking"
+    local = True
+
+    rounds: int | None = Field(None, ge=2)
+    """How many rounds it reads. The default is all."""
+    iterations: int = Field(90, ge=1)
+    """Evaluations of the loss, for a model whose first layer is not dense."""
+    prior: bool = True
+    """Learn what images look like from the auxiliary ones. Without them it assumes only smoothness."""
+
+    def rounds_needed(self, defense: Defense, images: int, rounds: int) -> int:
+        return useful_rounds(defense, images, min(self.rounds or rounds, rounds))
+
+    def reconstruct(self, view: View) -> Guess:
+        knowledge, tracked = Knowledge.of(view.auxiliary if self.prior else None), track(view, self.rounds)
+        if view.model.first is not None:
+            return factors.invert(view, tracked, view.model.first, knowledge)
+        return replay.invert(view, tracked, knowledge, self.iterations)

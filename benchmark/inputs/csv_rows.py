@@ -1,0 +1,87 @@
+"""CSV files as people save them: any common delimiter, decimal commas, titles and blank rows."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gossipleak.gossip.errors import InputError
+
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+_DELIMITERS = "\t;|, "  # in order of trust: a comma may be a decimal mark, and a space may be padding
+_SAMPLE = 50
+
+
+def _plain(cell: str) -> str:
+    return cell.removeprefix("'").replace("\u2212", "-")
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(_plain(cell)) is not None
+
+
+@dataclass(frozen=True)
+class Row:
+    where: str  # file and line, for messages
+    cells: list[str]
+
+    def numbers(self, columns: slice = slice(None)) -> np.ndarray:
+        cells = self.cells[columns]
+        try:
+            values = np.array(cells, float)
+            if np.isfinite(values).all():
+                return values
+        except ValueError:
+            pass
+        for cell in cells:
+            if not is_number(cell) or not np.isfinite(float(_plain(cell).replace(",", "."))):
+                raise InputError(
+                    f"{self.where}: {cell[:40]!r} is not a number. Correct it, or remove the row."
+                )
+        return np.array([_plain(cell).replace(",", ".") for cell in cells], float)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        return line.split()
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    cells = [cell.strip().strip("\u200b") for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _layout(lines: list[str]) -> tuple[str, int]:
+    """The delimiter, and the number of cells that most lines have."""
+    for delimiter in _DELIMITERS:
+        widths = Counter(width for line in lines if (width := len(_split(line, delimiter))))
+        width = max(widths, key=lambda width: (widths[width], width), default=0)
+        if width > 1:
+            return delimiter, width
+    return ",", 1
+
+
+def rows(text: str, name: str) -> Iterator[Row]:
+    """The table's rows, header included, all of one width. Titles above it and comments are left out."""
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip('\t;|, "\xa0')]
+    lines = [(n, line) for n, line in lines if not re.match(r'"?(#\s|#$|sep=)', line.lstrip())]
+    try:
+        delimiter, width = _layout([line for _, line in lines[-_SAMPLE:]])
+        started = False
+        for number, line in lines:
+            cells = _split(line, delimiter)
+            if len(cells) == width:
+                started = True
+                yield Row(f"{name}, line {number}", cells)
+            elif started or all(map(is_number, cells)):
+                raise InputError(
+                    f"{name}, line {number}: {len(cells)} values where other rows have {width}. "
+                    "Complete the row or remove it."
+                )
+    except csv.Error as error:
+        raise InputError(f"{name} is not valid CSV: {error}. Export it again.") from None
+    if not started:
+        raise InputError(f"{name} has no rows. Check that it is the right file.")

@@ -1,0 +1,79 @@
+"""From `data.source`, a name or a path, to a data set."""
+
+import os
+import socket
+from pathlib import Path
+
+import numpy as np
+
+from gossipleak.benchmark.inputs.data import idx, npz, photos, pixel_csv
+from gossipleak.benchmark.inputs.data.dataset import Arrays, Dataset, assemble
+from gossipleak.gossip.errors import InputError, unknown
+
+SOURCES = {
+    "mnist-sample": "Bundled: 9,000 training and 2,000 test digits of MNIST (LeCun, Cortes and Burges).",
+    "mnist": "All of MNIST, downloaded by torchvision.",
+    "fashion-mnist": "Fashion-MNIST (Xiao, Rasul and Vollgraf), downloaded by torchvision.",
+    "cifar10": "CIFAR-10 (Krizhevsky), downloaded by torchvision.",
+}
+_TORCHVISION = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST", "cifar10": "CIFAR10"}
+
+
+def _cache() -> Path:
+    return Path(os.environ.get("GOSSIPLEAK_DATA", "~/.cache/gossipleak")).expanduser()
+
+
+def _download(name: str) -> tuple[Arrays, Arrays | None]:
+    folder = _cache() / name
+    if folder.is_dir() and len(idx.find(folder)) == 4:
+        return idx.read(folder)
+    import torchvision  # takes seconds, and the bundled sample never needs it
+
+    patience = socket.getdefaulttimeout()
+    socket.setdefaulttimeout(20)
+    try:
+        kind = getattr(torchvision.datasets, _TORCHVISION[name])
+        train, test = (kind(folder, train=split, download=True) for split in (True, False))
+    except (OSError, RuntimeError, EOFError) as error:
+        files = "cifar-10-python.tar.gz" if name == "cifar10" else "its four IDX files"
+        raise InputError(
+            f"Could not download {name} ({str(error).strip().splitlines()[0].rstrip(':')}). "
+            "To go on offline, put "
+            f"{files} in {folder}, or pass --set data.source=PATH to a copy, or --set "
+            "data.source=mnist-sample."
+        ) from None
+    finally:
+        socket.setdefaulttimeout(patience)
+    return Arrays(np.asarray(train.data), np.asarray(train.targets)), Arrays(
+        np.asarray(test.data), np.asarray(test.targets)
+    )
+
+
+def _read(source: str, resize: int | None) -> tuple[Arrays, Arrays | None]:
+    if source == "mnist-sample":
+        return npz.read(Path(__file__).with_name("mnist_sample.npz"))
+    if source in _TORCHVISION:
+        return _download(source)
+    path = Path(source)
+    if path.is_dir():
+        return idx.read(path) if idx.find(path) else photos.read(path, resize)
+    if not path.exists():
+        if path.name == source:
+            raise unknown("data source, and no such file:", source, SOURCES)
+        raise InputError(f"There is no data at {path}. Paths in a suite are relative to the suite's file.")
+    if path.suffix.lower() == ".npz":
+        return npz.read(path)
+    if path.suffix.lower() in (".csv", ".tsv", ".txt"):
+        return pixel_csv.read(path)
+    raise InputError(
+        f"Cannot tell what {path} holds. Give a .npz or .csv file, or a folder of IDX files or pictures."
+    )
+
+
+def load(source: str, resize: int | None = None) -> Dataset:
+    try:
+        return assemble(*_read(source, resize), source, resize)
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {error.filename or source}: {error.strerror}. Check the path."
+        ) from None

@@ -1,0 +1,142 @@
+"""A recipe for a model, from which any process can build the public architecture and draw starts."""
+
+import hashlib
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from gossipleak.benchmark.inputs.models import vetting, weights
+from gossipleak.benchmark.inputs.models.builtin import MODELS
+from gossipleak.benchmark.inputs.usercode import Source
+from gossipleak.gossip.draws import derive
+from gossipleak.gossip.errors import InputError, unknown
+from gossipleak.gossip.model import Model
+
+
+def trainable(module: nn.Module) -> Tensor:
+    """(D,) the weights that agents train and send, in the order of `module.parameters()`."""
+    return torch.cat([weight.detach().flatten() for weight in module.parameters() if weight.requires_grad])
+
+
+def fixed(module: nn.Module) -> dict[str, Tensor]:
+    """Frozen weights and buffers. They are public and never sent."""
+    frozen = {name: weight for name, weight in module.named_parameters() if not weight.requires_grad}
+    return {
+        name: value.detach().cpu().contiguous().clone()
+        for name, value in [*frozen.items(), *module.named_buffers()]
+    }
+
+
+def is_file(name: str) -> bool:
+    return ".py:" in name or name.endswith(".py")
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    name: str
+    shape: tuple[int, ...]
+    classes: int
+    batchnorm: str = "frozen"
+    source: Source | None = None
+    state: Mapping[str, Tensor] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        shape: tuple[int, ...],
+        classes: int,
+        batchnorm: str = "frozen",
+        saved: str | None = None,
+    ) -> "Blueprint":
+        if name.endswith(".py"):
+            raise InputError(
+                f'Name the function that builds the model too, as in model = "{Path(name).name}:build".'
+            )
+        source = Source.read(Path(name.rpartition(":")[0])) if is_file(name) else None
+        return cls(
+            name, tuple(shape), classes, batchnorm, source, weights.read(Path(saved)) if saved else None
+        )
+
+    @property
+    def label(self) -> str:
+        """The name without its folder, which means nothing to another reader."""
+        return Path(self.name).name
+
+    def digest(self) -> str:
+        total = hashlib.sha256(
+            repr((self.label, self.batchnorm, self.source and self.source.digest)).encode()
+        )
+        for name, value in sorted((self.state or {}).items()):
+            total.update(name.encode() + value.detach().double().numpy().tobytes())
+        return total.hexdigest()
+
+    def size(self) -> int:
+        """The number of weights, found without the memory for them."""
+        factory = self._factory()
+        with torch.device("meta"):
+            return sum(weight.numel() for weight in factory().parameters())
+
+    def start(self, *identity: object) -> Tensor:
+        """(D,) the model's own initialization, as a function of `identity`."""
+        return trainable(self.module(*identity))
+
+    def public(self, seed: int, device: str = "cpu") -> Model:
+        return Model(self.module(seed, "fixed").to(device), self.shape)
+
+    def checked(self, batch: int) -> Model:
+        """The public model, once it is known to train on batches of this size."""
+        vetting.try_out(self.module("check"), self.shape, self.classes, batch, self.label)
+        return self.public(0)
+
+    def module(self, *identity: object) -> nn.Module:
+        factory = self._factory()
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(derive(*identity))
+            try:
+                module = factory()
+            except Exception as error:
+                raise InputError(
+                    f"Building {self.label} failed: {type(error).__name__}: {error}. Fix it."
+                ) from None
+            vetting.prepare(module, self.shape, self.label)
+        if self.state is not None:
+            weights.apply(self.state, module)
+        return vetting.set_batchnorm(module, self.batchnorm)
+
+    def _factory(self) -> Callable[[], nn.Module]:
+        if self.name in MODELS:
+            return lambda: MODELS[self.name](self.shape, self.classes)
+        if self.source is None:
+            return self._torchvision()
+        names, wanted = vars(self.source.module()), self.name.rpartition(":")[2]
+        if not callable(names.get(wanted)):
+            own = [
+                name for name, value in names.items() if getattr(value, "__module__", "") == names["__name__"]
+            ]
+            raise unknown(f"function in {self.source.path}:", wanted, own)
+        offered = {"shape": self.shape, "channels": self.shape[0], "in_channels": self.shape[0]}
+        offered |= {"classes": self.classes, "num_classes": self.classes}
+        asked = inspect.signature(names[wanted]).parameters
+        return lambda: names[wanted](**{key: value for key, value in offered.items() if key in asked})
+
+    def _torchvision(self) -> Callable[[], nn.Module]:
+        from torchvision import models  # takes seconds
+
+        name = self.name.removeprefix("torchvision:")
+        if name not in models.list_models(models):
+            error = unknown("model", name, [*MODELS, *models.list_models(models)])
+            advice = f" Choose {', '.join(MODELS)}, a torchvision name such as resnet18, or file.py:factory."
+            raise InputError(str(error).partition(" Choose from")[0] + advice)
+
+        def build() -> nn.Module:
+            module = models.get_model(name, weights=None, num_classes=self.classes)
+            if self.shape[0] == 1:  # torchvision's models read three channels
+                module.register_forward_pre_hook(lambda _, inputs: inputs[0].expand(-1, 3, -1, -1))
+            return module
+
+        return build

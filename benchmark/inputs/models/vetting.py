@@ -1,0 +1,102 @@
+"""Making a user's module a plain function of its weights, or saying which layer prevents that."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from gossipleak.gossip.errors import InputError
+
+MAX_PARAMETERS = 200_000_000
+
+
+def prepare(module: object, shape: tuple[int, ...], name: str) -> None:
+    """Turn dropout off and bring the weights to float32. The attacker then knows the whole function."""
+    if not isinstance(module, nn.Module):
+        raise InputError(f"{name} returned {type(module).__name__}. It must return a torch.nn.Module.")
+    module.float().cpu().eval()
+    if any(isinstance(weight, nn.UninitializedParameter) for weight in module.parameters()):
+        _forward(module, torch.zeros(2, *shape), name)
+    size = sum(weight.numel() for weight in module.parameters() if weight.requires_grad)
+    if not size:
+        raise InputError(f"{name} has no trainable weights. Leave requires_grad on for at least one layer.")
+    if size > MAX_PARAMETERS:
+        raise InputError(
+            f"{name} has {size:,} weights, past the limit of {MAX_PARAMETERS:,}. Use a smaller model."
+        )
+
+
+def set_batchnorm(module: nn.Module, rule: str) -> nn.Module:
+    for layer in module.modules():
+        if isinstance(layer, _BatchNorm) and rule == "batch":
+            layer.track_running_stats = False
+            layer.running_mean = layer.running_var = layer.num_batches_tracked = None
+    return module
+
+
+def _forward(module: nn.Module, images: Tensor, name: str) -> object:
+    inside: list[nn.Module] = []
+    names = {
+        layer: path for path, layer in module.named_modules() if not isinstance(layer, torch.jit.ScriptModule)
+    }
+    hooks = [layer.register_forward_pre_hook(lambda layer, _: inside.append(layer)) for layer in names]
+    hooks += [layer.register_forward_hook(lambda layer, *_: inside.remove(layer)) for layer in names]
+    try:
+        return module(images.clone())
+    except Exception as error:
+        layer = inside[-1] if inside else module
+        place = (
+            f"layer {names[layer]!r} ({type(layer).__name__})" if names.get(layer) else "its forward method"
+        )
+        fix = f"Make the model take images of shape {tuple(images.shape[1:])}, or set data.resize."
+        if isinstance(layer, _BatchNorm) and "more than 1 value" in str(error):
+            fix = 'Set batchnorm = "frozen", or give the victim two images or more.'
+        raise InputError(f"{name} fails in {place}: {str(error).splitlines()[0]}. {fix}") from None
+    finally:
+        for hook in hooks:
+            hook.remove()
+
+
+def _random_layer(module: nn.Module, images: Tensor, name: str) -> str:
+    outputs: list[tuple[str, Tensor]] = []
+    for path, layer in module.named_modules():
+        layer.register_forward_hook(lambda _, __, y, path=path: outputs.append((path, y)))  # type: ignore[misc]
+    _forward(module, images, name)
+    calls = len(outputs)
+    _forward(module, images, name)
+    pairs = zip(outputs[:calls], outputs[calls:])
+    path = next((path for (path, a), (_, b) in pairs if isinstance(a, Tensor) and not torch.equal(a, b)), "")
+    return f"layer {path!r}" if path else "the forward method"
+
+
+@torch.enable_grad()
+def try_out(module: nn.Module, shape: tuple[int, ...], classes: int, batch: int, name: str) -> int:
+    """The number of logits, once the module is known to give at least `classes`, and to repeat itself."""
+    images = torch.rand(min(batch, 2), *shape, generator=torch.Generator().manual_seed(0))
+    logits = _forward(module, images, name)
+    if (
+        not isinstance(logits, Tensor)
+        or logits.ndim != 2
+        or len(logits) != len(images)
+        or logits.shape[1] < classes
+    ):
+        found = tuple(logits.shape) if isinstance(logits, Tensor) else type(logits).__name__
+        raise InputError(
+            f"{name} returns {found} for {len(images)} images. "
+            "It must return one tensor of logits, with a row "
+            f"for each image and a column for each of the {classes} classes."
+        )
+    if not logits.isfinite().all():
+        raise InputError(f"{name} returns NaN or infinity before any training. Check its weights.")
+    if not torch.equal(logits, _forward(module, images, name)):  # type: ignore[arg-type]
+        raise InputError(
+            f"{name} is random in eval mode, at or just before {_random_layer(module, images, name)}. "
+            "Use nn.Dropout, or pass training=self.training."
+        )
+    try:
+        logits.sum().backward()
+    except RuntimeError as error:
+        raise InputError(
+            f"{name} cannot be differentiated: {str(error).split('. Hint')[0]}. "
+            "Remove inplace=True, detach() or no_grad() from the layer that this names."
+        ) from None
+    return logits.shape[1]

@@ -1,0 +1,200 @@
+"""A suite as the user gives it: a built-in name, a TOML file or a mapping, with overrides."""
+
+import copy
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from gossipleak.benchmark.inputs import topology
+from gossipleak.benchmark.inputs.data.sources import SOURCES
+from gossipleak.benchmark.inputs.decoding import UNREADABLE, read_text
+from gossipleak.benchmark.inputs.models.blueprint import is_file
+from gossipleak.benchmark.inputs.models.builtin import MODELS
+from gossipleak.benchmark.inputs.suite.schema import SECTIONS, Setup
+from gossipleak.benchmark.inputs.suite.syntax import parse_toml
+from gossipleak.gossip.errors import InputError, unknown
+from gossipleak.gossip.options import match
+
+BUILTIN = Path(__file__).with_name("builtin")
+LISTS = {"defenses": "dpsgd", "attacks": "dlg", "threats": "eavesdropper"}  # with each one's default entry
+_PART_KEYS = [*Setup.model_fields, *LISTS, "convex"]
+_SUITE_KEYS = ["description", "kind", "plugins", "parts", "small"]
+_NAMED: dict[str, Collection[str]] = {
+    "model": MODELS,
+    "data.source": SOURCES,
+    "network.topology": topology.TOPOLOGIES,
+    "weights": (),
+}
+Part = dict[str, Any]  # dotted key -> value or sweep; each of LISTS -> its entries
+
+
+@dataclass(frozen=True)
+class Suite:
+    name: str
+    description: str
+    kind: str
+    plugins: list[str]
+    parts: list[Part]
+
+    def table(self) -> dict[str, Any]:
+        """A suite that reads back as this one."""
+        parts = [_without_none(part) for part in self.parts]
+        return {"description": self.description, "kind": self.kind, "plugins": self.plugins, "parts": parts}
+
+
+def _without_none(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_none(item) for key, item in value.items() if item is not None}
+    return [_without_none(item) for item in value if item is not None] if isinstance(value, list) else value
+
+
+def builtin_names() -> list[str]:
+    return sorted(path.stem for path in BUILTIN.glob("*.toml"))
+
+
+def _plain(value: Any, key: str) -> Any:
+    """Python's and NumPy's containers, as TOML would have given them."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [_plain(item, key) for item in value]
+    if isinstance(value, Mapping):
+        return {str(name): _plain(item, key) for name, item in value.items()}
+    if isinstance(value, str) and UNREADABLE in value:
+        raise InputError(f"{key} = {value!r} has letters in an unknown code page. Save the suite as UTF-8.")
+    return str(value) if isinstance(value, Path) else value
+
+
+def _locate(key: str, value: Any, folder: Path) -> Any:
+    """Built-in names in their own letter case, and paths made absolute."""
+    if isinstance(value, list):
+        return [_locate(key, item, folder) for item in value]
+    if not isinstance(value, str):
+        return value
+    if not value.strip() or "\0" in value:
+        raise InputError(f"{key} is empty, or is no valid path. Give it a value or remove it.")
+    if value.strip().lower() in _NAMED.get(key, ()):
+        return value.strip().lower()
+    if key == "model" and not is_file(value):
+        return value.strip().lower()
+    try:
+        path = folder / Path(value).expanduser()
+        bare = key in ("data.source", "network.topology") and value == Path(value).stem and not path.exists()
+    except (OSError, RuntimeError) as error:
+        raise InputError(f"{key} = {value[:80]!r} is no valid path: {error}.") from None
+    return value if bare else str(path)  # a bare word that is no file is most likely a misspelt name
+
+
+def _entries(key: str, value: Any) -> list[dict[str, Any]]:
+    entries = []
+    for entry in value if isinstance(value, list) else [value]:
+        entry = {"name": entry} if isinstance(entry, str) else entry
+        names = [name for name in entry if name.lower() == "name"] if isinstance(entry, dict) else []
+        if not names:
+            keys = f" It has: {', '.join(entry)}." if isinstance(entry, dict) and entry else ""
+            raise InputError(f'Each entry of [[{key}]] needs a name, as in name = "{LISTS[key]}".{keys}')
+        options, named = {key: item for key, item in entry.items() if key != names[0]}, entry[names[0]]
+        entries += [{"name": str(name)} | options for name in (named if isinstance(named, list) else [named])]
+    return entries
+
+
+def _set_option(part: Part, key: str, rest: str, value: Any) -> bool:
+    name, _, option = rest.rpartition(".")
+    entries = part.setdefault(key, [{"name": LISTS[key]}])
+    chosen = [
+        entry
+        for place, entry in enumerate(entries)
+        if name.lower() in (str(entry["name"]).lower(), str(place))
+    ]
+    for entry in chosen:
+        entry[option] = value
+    return bool(chosen)
+
+
+def _assign(parts: list[Part], table: Mapping[str, Any], folder: Path, others: list[str]) -> None:
+    """Write a table's keys, nested or dotted, into every part."""
+    for given, value in table.items():
+        head, _, rest = str(given).partition(".")
+        try:
+            key = match("key in the suite:", head, _PART_KEYS + others)
+        except InputError:
+            homes = [f"[{name}]" for name, section in SECTIONS.items() if head in section.model_fields]
+            if not homes:
+                raise
+            raise InputError(
+                f"The key {head!r} belongs under {homes[0]}: write {homes[0][1:-1]}.{head}."
+            ) from None
+        if key in others:
+            continue
+        if key in LISTS and rest:
+            if not [part for part in parts if _set_option(part, key, rest, _plain(value, given))]:
+                raise InputError(f"{given} names none of the suite's {key}. Write {key}.NAME.OPTION.")
+        elif key in LISTS:
+            for part in parts:
+                part[key] = _entries(key, _plain(value, key))
+        elif key in (*SECTIONS, "convex") and not rest:
+            if not isinstance(value, Mapping):
+                raise InputError(f"{key} is a table of keys. Write [{key}] above them, or {key}.KEY = VALUE.")
+            _assign(parts, {f"{key}.{name}": item for name, item in value.items()}, folder, [])
+        elif rest and key not in (*SECTIONS, "convex"):
+            raise InputError(f"{key} takes a value and has no key {rest!r}. Write {key} = VALUE.")
+        else:
+            if key in SECTIONS:
+                rest = match(f"key in [{key}]:", rest, SECTIONS[key].model_fields)
+            _assign_value(parts, f"{key}.{rest}".rstrip("."), value, folder)
+
+
+def _assign_value(parts: list[Part], key: str, value: Any, folder: Path) -> None:
+    if key == "network.topology" and isinstance(value, nx.Graph):
+        key, value = "network.links", topology.links_of(value)
+    value = _plain(value, key)
+    for part in parts:
+        if key == "network.topology":
+            part.pop("network.links", None)
+        part[key] = _locate(key, value, folder) if key in _NAMED else value
+
+
+def _open(source: str | Path | Mapping[str, Any]) -> tuple[str, Mapping[str, Any], Path]:
+    if isinstance(source, Mapping):
+        return "suite", source, Path.cwd()
+    path = Path(source).expanduser()
+    if isinstance(source, str) and source.lower() in builtin_names():
+        path = BUILTIN / f"{source.lower()}.toml"
+    elif not path.exists() and path.stem == str(source):
+        raise unknown("suite, and no such file:", str(source), builtin_names())
+    if not (text := read_text(path, 8 * 2**20)).strip():
+        raise InputError(f"{path} is empty. Write at least one key, such as trials = 16.")
+    return path.stem, parse_toml(text, str(path)), path.absolute().parent
+
+
+def load(source: str | Path | Mapping[str, Any], overrides: Mapping[str, Any], small: bool = False) -> Suite:
+    """Later wins: the suite's own keys, each part's, its [small] table if asked for, then `overrides`."""
+    name, table, folder = _open(source)
+    own = {str(key).lower(): value for key, value in table.items() if str(key).lower() in _SUITE_KEYS}
+    tables, plugins = own.get("parts", [{}]), _plain(own.get("plugins", []), "plugins")
+    if not (
+        isinstance(tables, list)
+        and tables
+        and all(isinstance(x, Mapping) for x in [*tables, own.get("small", {})])
+    ):
+        raise InputError("Write each part under [[parts]], and the small setting under [small].")
+    shared: Part = {}
+    _assign([shared], table, folder, _SUITE_KEYS)
+    parts = [copy.deepcopy(shared) for _ in tables]
+    for part, keys in zip(parts, tables):
+        _assign([part], keys, folder, [])
+    if small:
+        if "small" not in own:
+            raise InputError(f"The suite {name!r} has no small setting. Add a [small] table, or use --set.")
+        _assign(parts, own["small"], folder, [])
+    _assign(parts, overrides, Path.cwd(), [])
+    kind = match("kind of suite", str(own.get("kind", "attack")), ["attack", "convex"])
+    files = [
+        _locate("plugins", str(path), folder)
+        for path in (plugins if isinstance(plugins, list) else [plugins])
+    ]
+    return Suite(name, str(own.get("description", "")), kind, files, parts)

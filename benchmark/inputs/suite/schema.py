@@ -1,0 +1,92 @@
+"""The keys of a suite, after sweeps have been expanded to single values."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from gossipleak.gossip.options import Options
+
+MAX_AGENTS = 10_000
+
+
+class Data(Options):
+    source: str = "mnist-sample"
+    """The name of a data set, or a path."""
+    resize: int | None = Field(default=None, ge=7, le=1024)
+    """Scale images to this many pixels a side."""
+
+
+class Network(Options):
+    topology: str = "ring"
+    """ring, path, star, complete, torus, random, or a CSV file."""
+    agents: int = Field(default=5, ge=2)
+    """Number of agents. A graph of your own sets it."""
+    link_probability: float = Field(default=0.5, gt=0, le=1)
+    """Chance of each link in a random graph."""
+    links: list[list[float]] | None = None
+    """A graph written out, as [i, j] or [i, j, weight] for each link."""
+    start: Literal["public", "private"] = "public"
+    """One published start for all, or a secret one for each agent."""
+
+
+class Training(Options):
+    rounds: int = Field(default=1000, ge=2, le=10**7)
+    """Messages that each agent sends."""
+    batch_size: int = Field(default=32, ge=1, le=4096)
+    """Images in a batch. An agent with no more than this uses all of its own each round."""
+    split: Literal["even", "dirichlet", "by-label"] = "even"
+    """How the images are shared among the agents other than the victim."""
+    alpha: float = Field(default=0.5, gt=0)
+    """Concentration of the Dirichlet split: the smaller, the more uneven."""
+    runs: int = Field(default=1, ge=1, le=1000)
+    """Full-length runs of each cell, from which accuracy and traffic come."""
+    checkpoints: int = Field(default=0, ge=0, le=1000)
+    """Points on the learning curves."""
+    test_images: int | None = Field(default=None, ge=1)
+    """Measure accuracy on only this many test images."""
+
+
+class Victim(Options):
+    images: Annotated[int, Field(ge=1)] | Literal["all"] = 1
+    """Size of the victim's private set. "all" shares the whole training set, for suites with no attack."""
+    agent: int = Field(default=0, ge=0)
+    """Which agent is attacked."""
+    labels: Literal["inferred", "granted"] = "inferred"
+    """Whether attacks are told the victim's labels."""
+    pool: Literal["reported", "tuning"] = "reported"
+    """Tuning images appear in no reported result: use them while you adjust an attack."""
+
+
+class Setup(Options):
+    """Everything about a cell but its defense, threat and attack."""
+
+    seed: int = Field(default=0, ge=0)
+    """Fixes every random draw."""
+    trials: int = Field(default=16, ge=1)
+    """Victims in each cell; the same victims in every cell."""
+    model: str = "lenet"
+    """A built-in name, a torchvision name, or file.py:factory."""
+    weights: str | None = None
+    """A safetensors or state-dict file that all agents start from."""
+    batchnorm: Literal["frozen", "batch"] = "frozen"
+    """Public, fixed statistics, or each batch's own, which are never sent."""
+    transcripts: int = Field(default=0, ge=0)
+    """Keep the transcripts of this many trials in each cell."""
+    data: Data = Data()
+    network: Network = Network()
+    training: Training = Training()
+    victim: Victim = Victim()
+
+    @model_validator(mode="after")
+    def _start_has_one_source(self) -> Self:
+        if self.weights and self.network.start == "private":
+            raise ValueError("a file of weights is a public start. Remove weights, or network.start.")
+        return self
+
+
+SECTIONS: dict[str, type[Options]] = {
+    "data": Data,
+    "network": Network,
+    "training": Training,
+    "victim": Victim,
+}

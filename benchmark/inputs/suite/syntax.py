@@ -1,0 +1,40 @@
+"""TOML as people type it, in a file or after --set."""
+
+import re
+import tomllib
+from typing import Any
+
+from gossipleak.gossip.errors import InputError
+
+_HINTS = {
+    r"=\s*-?\d+,\d": "Write decimals with a point, and lists in square brackets.",
+    r'".*\\.*"': "Write a path with / or in 'single quotes'.",
+    "[\u201c\u201d\u2018\u2019]": "Use straight quotes.",
+    r"=\s*(True|False|TRUE|FALSE)": "Write true and false in lower case.",
+    r"=\s*[A-Za-z~./]": "Put text in quotes.",
+    r"^[^=\[]*$": "Begin a title or a comment with #.",
+}
+
+
+def parse_toml(text: str, where: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text.replace("\xa0=", " =").replace("=\xa0", "= "))
+    except (ValueError, RecursionError) as error:
+        number = re.search(r"line (\d+)", str(error))
+        line = (
+            text.rstrip().split("\n")[int(number[1]) - 1 :][:1] if number else text.rstrip().split("\n")[-1:]
+        )
+        hint = next(
+            (hint for pattern, hint in _HINTS.items() if line and re.search(pattern, line[0])), "Correct it."
+        )
+        raise InputError(f"{where} is not valid TOML: {error}. {hint}") from None
+
+
+def parse_value(text: str) -> Any:
+    """The VALUE of --set KEY=VALUE: TOML, or bare words; commas make a list."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        if "," not in text or re.search(r"[/\\]|\.\w\w\w$", text):
+            return text.strip()
+        return [parse_value(piece) for piece in text.strip().strip("[]").split(",")]

@@ -1,0 +1,56 @@
+"""The graph that a suite asks for."""
+
+import math
+from pathlib import Path
+
+import networkx as nx
+
+from gossipleak.benchmark.inputs.suite.schema import Network
+from gossipleak.benchmark.inputs.topology.csv_graph import read
+from gossipleak.benchmark.inputs.topology.links import check_size, from_links
+from gossipleak.gossip.draws import derive
+from gossipleak.gossip.errors import InputError, unknown
+from gossipleak.gossip.graph import Graph
+
+TOPOLOGIES = ("ring", "path", "star", "complete", "torus", "random")
+
+
+def _torus(agents: int) -> nx.Graph:
+    rows = max(side for side in range(1, math.isqrt(agents) + 1) if agents % side == 0)
+    if rows == 1:
+        raise InputError(
+            f"{agents} agents do not fill a torus. Use a product of two sides, such as 6, 9 or 16."
+        )
+    return nx.convert_node_labels_to_integers(nx.grid_2d_graph(rows, agents // rows, periodic=True))
+
+
+def _random(agents: int, probability: float, seed: int) -> nx.Graph:
+    for attempt in range(20):
+        graph = nx.fast_gnp_random_graph(agents, probability, derive(seed, "graph", attempt))
+        if nx.is_connected(graph):
+            return graph
+    raise InputError(
+        f"A random graph of {agents} agents was disconnected in 20 draws, which breaks Assumption 2 of "
+        "the paper. "
+        "Raise network.link_probability."
+    )
+
+
+def build(network: Network, seed: int) -> Graph:
+    if network.links is not None:
+        return from_links(network.links)
+    name, agents = network.topology, network.agents
+    if name not in TOPOLOGIES:
+        if Path(name).name == name and not Path(name).exists():
+            raise unknown("topology, and no such file:", name, TOPOLOGIES)
+        return read(Path(name))
+    check_size(agents, {"complete": 1, "random": network.link_probability}.get(name, 0) * agents**2 / 2)
+    graph = {
+        "ring": nx.cycle_graph,
+        "path": nx.path_graph,
+        "star": lambda agents: nx.star_graph(agents - 1),
+        "complete": nx.complete_graph,
+        "torus": _torus,
+        "random": lambda agents: _random(agents, network.link_probability, seed),
+    }[name](agents)
+    return Graph.metropolis(agents, graph.edges)

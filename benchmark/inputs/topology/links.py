@@ -1,0 +1,58 @@
+"""Graphs from lists of links and from networkx."""
+
+import math
+from collections.abc import Sequence
+
+import networkx as nx
+
+from gossipleak.benchmark.inputs.suite.schema import MAX_AGENTS
+from gossipleak.gossip.errors import InputError
+from gossipleak.gossip.graph import Graph
+
+MAX_LINKS = 1_000_000
+
+
+def check_size(agents: int, links: float) -> None:
+    if agents > MAX_AGENTS:
+        raise InputError(f"{agents:,} agents are past the limit of {MAX_AGENTS:,} agents. Use fewer.")
+    if links > MAX_LINKS:
+        raise InputError(
+            f"{links:,.0f} links are past the limit of {MAX_LINKS:,} links. Use a sparser graph."
+        )
+
+
+def from_links(links: Sequence[Sequence[float]], agents: int | None = None) -> Graph:
+    """Links are all [i, j], for Metropolis weights, or all [i, j, w]. One may be given in both directions."""
+    if {len(link) for link in links} not in ({2}, {3}) or any(
+        end % 1 or end < 0 for x in links for end in x[:2]
+    ):
+        raise InputError(
+            "Write every link as [i, j], or every link as [i, j, weight], with agents counted from 0."
+        )
+    agents = agents or int(max(max(link[:2]) for link in links)) + 1
+    check_size(agents, len(links))
+    weights: dict[tuple[int, int], float] = {}
+    for link in links:
+        pair, weight = (int(min(link[:2])), int(max(link[:2]))), float(link[2]) if len(link) == 3 else 1.0
+        if pair[0] != pair[1] and not math.isclose(weights.setdefault(pair, weight), weight, rel_tol=1e-6):
+            raise InputError(f"The link {pair[0]}-{pair[1]} has two weights. Assumption 2 needs w_ij = w_ji.")
+    if len(links[0]) == 2:
+        return Graph.metropolis(agents, weights)
+    return Graph(agents, tuple((i, j, weight) for (i, j), weight in sorted(weights.items()) if weight))
+
+
+def links_of(graph: nx.Graph) -> list[list[float]]:
+    """Agents are numbered in the sorted order of the nodes, or in the graph's own if they do not sort."""
+    if graph.is_directed() and any(not graph.has_edge(j, i) for i, j in graph.edges()):
+        raise InputError(
+            "The graph has one-way links, and Assumption 2 needs them both ways. Use to_undirected()."
+        )
+    if len(graph) < 2 or not nx.is_connected(graph.to_undirected()):
+        raise InputError("The graph is disconnected, which breaks Assumption 2 of the paper. Add links.")
+    try:
+        nodes = sorted(graph)
+    except TypeError:
+        nodes = list(graph)
+    number = {node: place for place, node in enumerate(nodes)}
+    edges = graph.edges(data="weight")
+    return [[number[i], number[j]] + ([] if weight is None else [float(weight)]) for i, j, weight in edges]

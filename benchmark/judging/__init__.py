@@ -1,0 +1,1 @@
+"""The third stage: from guesses and the truth to scores, controls and verdicts."""

@@ -1,0 +1,140 @@
+"""The distinguishing game against a defense's real `send`.
+
+A state is held at one of two points, 1 apart in L1, and sent T times. A listener who tells which, with true
+and false positive rates TPR and FPR, shows that delta >= TPR - FPR. The listener learns its test on practice
+games and is scored on fresh ones, so the Clopper-Pearson bounds are valid whatever it learned.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gossipleak.benchmark.running import guard, naming
+from gossipleak.benchmark.running.collect import state_bounds
+from gossipleak.benchmark.running.jobs import one_thread
+from gossipleak.gossip.defense import Defense
+from gossipleak.gossip.draws import Draws
+from gossipleak.gossip.errors import InputError
+
+MAX_MESSAGES = 10**9  # games times rounds
+_BYSTANDERS = (0.0, 0.25, -0.125)  # other coordinates, which a faulty quantizer may let the first one sway
+_PRACTICE, _BINS = 4000, 16
+
+
+@dataclass(frozen=True)
+class Game:
+    rounds: Sequence[int] = (1, 2, 5, 10, 20, 50, 100)
+    games: int = 20_000
+    confidence: float = 0.999
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if not self.rounds or min(self.rounds) < 1 or self.games < 1 or not 0 < self.confidence < 1:
+            raise InputError(
+                "An audit needs rounds and games of 1 or more, and a confidence between 0 and 1."
+            )
+        if max(self.rounds) * max(self.games, _PRACTICE) > MAX_MESSAGES or self.games > 10**7:
+            raise InputError(
+                f"The audit is past the limit of 10,000,000 games and {MAX_MESSAGES:,} games times "
+                "rounds. Use fewer."
+            )
+
+
+def _heard(defense: Defense, value: float, count: int, *identity: object) -> Tensor:
+    """(coordinates, count)"""
+    state = torch.tensor([value, *_BYSTANDERS]).repeat(count, 1)
+    message = defense.send(state, Draws.seeded(count, *identity))
+    return torch.zeros_like(state.T) if message is None else message.values().nan_to_num().T.contiguous()
+
+
+class _Listener:
+    """Sums log-likelihood ratios, from histograms of practice messages, over rounds and coordinates."""
+
+    def __init__(self, defense: Defense, low: float, seed: int) -> None:
+        self._defense, self.low, self._seed = defense, low, seed
+        samples = [_heard(defense, low + side, 5 * _PRACTICE, seed, "learn", side) for side in (0, 1)]
+        edges = []
+        for values in torch.cat(samples, 1):
+            seen = values.unique()
+            if len(seen) > _BINS:
+                seen = values.quantile(torch.linspace(0, 1, _BINS))
+            edges.append(
+                torch.cat([seen[:-1] / 2 + seen[1:] / 2, torch.full((_BINS - len(seen),), math.inf)])
+            )
+        self._edges = torch.stack(edges)
+        counts = [
+            torch.stack([row.bincount(minlength=_BINS) for row in self._bins(x)]) + 0.5 for x in samples
+        ]
+        ratio, error = (counts[1] / counts[0]).log(), (1 / counts[0] + 1 / counts[1]).sqrt()
+        telling = ((counts[1] - counts[0]).abs() > 4 * (counts[0] + counts[1]).sqrt()) | (
+            ratio.abs() > 4 * error
+        )
+        # A coordinate that tells nothing would only add noise.
+        self._ratio = ratio * telling.any(1, keepdim=True)
+
+    def _bins(self, heard: Tensor) -> Tensor:
+        return torch.searchsorted(self._edges, heard)
+
+    def scores(self, rounds: Sequence[int], games: int, purpose: str) -> Iterator[Tensor]:
+        """(2, games) after each of `rounds`, for the lower state and the higher."""
+        total = torch.zeros(2, games, dtype=torch.float64)
+        for k in range(1, max(rounds) + 1):
+            for side in (0, 1):
+                heard = _heard(self._defense, self.low + side, games, self._seed, purpose, side, k)
+                total[side] += self._ratio.gather(1, self._bins(heard)).sum(0)
+            if k in rounds:
+                yield total.clone()
+
+
+def _best_cut(scores: Tensor) -> tuple[float, float]:
+    """The advantage of the best test "score > cut", and its cut."""
+    values = scores.unique()
+    below = [torch.searchsorted(side.sort().values, values, right=True) for side in scores]
+    place = int((below[0] - below[1]).argmax())
+    following = values[min(place + 1, len(values) - 1)]
+    return float(below[0][place] - below[1][place]) / scores.shape[1], float(values[place] + following) / 2
+
+
+def _lower_states(defense: Defense) -> list[float]:
+    """0 against 1 attains the paper's bound. The others straddle places where quantizers break."""
+    span = getattr(defense, "r", None)
+    span = float(span) if isinstance(span, int | float) else 1 / (defense.delta_round() or 0.5)
+    return list(
+        dict.fromkeys([0.0, -1.0, -0.5, span - 1, *(span * share - 0.5 for share in (-0.5, 0.25, 0.5, 1))])
+    )
+
+
+def _play(defense: Defense, game: Game) -> list[dict[str, Any]]:
+    rounds = sorted(set(game.rounds))
+    listeners = [_Listener(defense, low, game.seed) for low in _lower_states(defense)]
+    practice = [
+        [_best_cut(x) for x in listener.scores(rounds, _PRACTICE, "practice")] for listener in listeners
+    ]
+    margin = 3 / math.sqrt(_PRACTICE)  # another pair must beat the first by more than luck
+    chosen = [max(range(len(cuts)), key=lambda i: cuts[i][0] - margin * bool(i)) for cuts in zip(*practice)]
+    rows = {}
+    for i in set(chosen):
+        own = [(t, cut) for t, (_, cut), best in zip(rounds, practice[i], chosen) if best == i]
+        for (t, cut), scores in zip(own, listeners[i].scores([t for t, _ in own], game.games, "scored")):
+            false, true = (scores > cut).sum(1).tolist()
+            rows[t] = {"rounds": t, "status": "ok", "true_positives": true, "false_positives": false}
+            rows[t] |= {"pair": f"{listeners[i].low:g} or {listeners[i].low + 1:g}"}
+            rows[t] |= {"delta_proven": state_bounds(defense, t).get("delta_total")}
+    return [rows[t] for t in rounds]
+
+
+def play(defense: Defense, game: Game) -> list[dict[str, Any]]:
+    """A row of the audit's table for each number of rounds."""
+    with one_thread(), guard.seeded(game.seed):
+        result = guard.attempt(lambda: _play(defense, game))
+    rows = (
+        [{"rounds": t, "status": result.status} for t in game.rounds]
+        if isinstance(result, guard.Failure)
+        else result
+    )
+    shared = naming.defense_columns(defense) | {"run": "", "games": game.games, "confidence": game.confidence}
+    return [shared | row for row in rows]

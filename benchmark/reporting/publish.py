@@ -1,0 +1,47 @@
+"""Writing a whole report into a folder."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from gossipleak.benchmark.reporting import attack_report, audit_report, convex_report, markup, page
+from gossipleak.benchmark.reporting.figures import style
+from gossipleak.benchmark.reporting.parts import Report
+from gossipleak.benchmark.running.output import csvfile
+from gossipleak.benchmark.running.output import folder as folders
+from gossipleak.benchmark.running.output.stored import Stored
+
+_REPORTERS = {"attack": attack_report.report, "convex": convex_report.report, "audit": audit_report.report}
+
+
+@dataclass(frozen=True)
+class Presentation:
+    folder: Path
+    stored: Stored
+    report: Report
+
+
+def present(stored: Stored, folder: Path) -> Presentation:
+    return Presentation(folder, stored, _REPORTERS[stored.manifest.kind](stored))
+
+
+def publish(stored: Stored, folder: Path, extra: Mapping[str, str]) -> Presentation:
+    presentation = present(stored, folder)
+    files = stored.files() | dict(extra)
+    for table in presentation.report.tables:
+        files[f"{table.name}.csv"] = csvfile.dumps(table.frame)
+        files[f"{table.name}.md"], files[f"{table.name}.tex"] = markup.markdown(table), markup.latex(table)
+    shown, taken = [], Counter[str]()
+    with style.applied():
+        for picture in presentation.report.pictures():
+            taken[picture.name] += 1  # two scenes may have one slug
+            name = f"figures/{picture.name}" + f"_{taken[picture.name]}" * (taken[picture.name] > 1)
+            files[f"{name}.png"] = png = style.png(picture.figure)
+            files[f"{name}.pdf"] = style.pdf(picture.figure)
+            shown += [(picture.caption, png)] if picture.in_page else []
+    files["report.html"] = page.render(stored, presentation.report, shown)
+    stored.copy_images(folder)
+    counts = {name: len(frame) for name, frame in stored.tables.items()}
+    folders.write(folder, stored.manifest.model_copy(update={"counts": counts}), files)
+    return presentation

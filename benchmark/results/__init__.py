@@ -1,1 +1,0 @@
-"""Measurements as tables: collecting, storing and summarizing them."""

@@ -1,0 +1,1 @@
+"""The output folder: its formats, and writing to it safely."""

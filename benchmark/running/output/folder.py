@@ -1,0 +1,120 @@
+"""Owning an output folder: one writer at a time, and nobody's files overwritten unannounced."""
+
+import json
+import shutil
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path, PurePosixPath
+
+import filelock
+
+from gossipleak.benchmark.running.output import manifest
+from gossipleak.benchmark.running.output.atomic import PARTIAL, write_atomically
+from gossipleak.benchmark.running.output.manifest import Manifest
+from gossipleak.benchmark.running.output.stored import Stored
+from gossipleak.gossip.errors import InputError
+
+_OWNER, _LOCK, SCRATCH = ".gossipleak.json", ".gossipleak.lock", ".scratch"
+_HARMLESS = {_LOCK, ".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
+_VERSION = 1
+
+
+def _owner(folder: Path) -> tuple[str, set[str]] | None:
+    """The name and the rows of what was last written here."""
+    try:
+        fields = json.loads((folder / _OWNER).read_text("utf-8"))
+        return fields["name"], set(fields["rows"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def check(folder: Path, name: str, rows: Collection[str]) -> None:
+    """Refuse a folder unless it is empty, is this suite's, or holds only rows that this suite has too."""
+    if any(place.exists() and not place.is_dir() for place in (folder, *folder.parents)):
+        raise InputError(f"{folder} is a file, or lies under one. Choose a folder with --out.")
+    if owner := _owner(folder):
+        if owner[0] != name and not (owner[1] and owner[1] <= set(rows)):
+            raise InputError(
+                f"{folder} holds the results of {owner[0]!r}. Choose another --out, or remove the folder."
+            )
+        return
+    entries = sorted(path.name for path in folder.iterdir()) if folder.exists() else []
+    others = [entry for entry in entries if entry not in _HARMLESS and not entry.endswith(PARTIAL)]
+    if others and not (folder / _OWNER).exists():
+        raise InputError(
+            f"{folder} holds other files, such as {others[0]}. Choose an empty or new folder with --out."
+        )
+    if others:
+        raise InputError(
+            f"{folder / _OWNER} is damaged, so the folder's owner is unknown. Choose another --out."
+        )
+
+
+def _published(folder: Path) -> list[str]:
+    """The files that the folder's manifest lists, if they do lie inside it."""
+    try:
+        names = manifest.read(folder).files
+    except InputError:
+        return []
+    inside = [name for name in names if not {"..", "/"} & set(PurePosixPath(name).parts) and "\\" not in name]
+    return [name for name in inside if (folder / name).is_file()]
+
+
+def _archive(folder: Path) -> Path:
+    target = next(path for n in count(1) if not (path := folder / "earlier" / str(n)).exists())
+    names = [*_published(folder), manifest.NAME]
+    for name in names:
+        write_atomically(target / name, (folder / name).read_bytes())
+    with suppress(InputError):
+        Stored.load(folder).copy_images(target)
+    for name in reversed(names):
+        (folder / name).unlink()
+    return target
+
+
+@contextmanager
+def locked(folder: Path, say: Callable[[str], None]) -> Iterator[None]:
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / _LOCK)
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        say(f"Another run is using {folder}. Waiting for it to end.")
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def claim(folder: Path, name: str, rows: Collection[str], say: Callable[[str], None]) -> Iterator[None]:
+    """Hold the folder for writing. Tables with rows that are about to go are first moved aside."""
+    check(folder, name, rows)
+    with locked(folder, say):
+        check(folder, name, rows)
+        owner = _owner(folder)
+        if owner and not owner[1] <= set(rows) and (folder / manifest.NAME).exists():
+            say(f"The settings differ from the last run here. Its results are now in {_archive(folder)}.")
+        write_atomically(
+            folder / _OWNER, json.dumps({"version": _VERSION, "name": name, "rows": sorted(rows)})
+        )
+        shutil.rmtree(folder / SCRATCH, ignore_errors=True)
+        for leftover in folder.glob(f"**/.*{PARTIAL}"):
+            leftover.unlink()
+        try:
+            yield
+        finally:
+            shutil.rmtree(folder / SCRATCH, ignore_errors=True)
+
+
+def write(folder: Path, about: Manifest, files: Mapping[str, bytes | str]) -> None:
+    """The manifest goes last, and files that only the one before it listed are removed."""
+    stale = set(_published(folder)) - set(files)
+    for name, content in files.items():
+        write_atomically(folder / name, content)
+    for name in stale:
+        (folder / name).unlink()
+    about = about.model_copy(update={"files": sorted(files)})
+    write_atomically(folder / manifest.NAME, json.dumps(about.model_dump(mode="json"), indent=1) + "\n")

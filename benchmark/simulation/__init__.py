@@ -1,1 +1,0 @@
-"""Synchronous decentralized training, for many trials at once."""

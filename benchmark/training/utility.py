@@ -1,0 +1,104 @@
+"""One full-length run of a cell, for what the defense costs: accuracy and traffic."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from gossipleak.benchmark.inputs.data.dataset import Split
+from gossipleak.benchmark.training.simulator import Simulation, World
+from gossipleak.gossip.defense import Defense
+from gossipleak.gossip.model import Model
+from gossipleak.gossip.wire import Levels, Message, Sparse
+
+_CURVE_IMAGES = 500
+_METERED_ROUNDS = 10
+_FULL_PASSES = 5  # with more agents than this, they divide the test images among them
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """The average model, on 500 images that agents hold and on 500 test images."""
+
+    round: int
+    train_accuracy: float
+    train_loss: float
+    test_accuracy: float
+    test_loss: float
+
+
+@dataclass(frozen=True)
+class Utility:
+    status: str  # "ok", or why it stopped
+    accuracy: float = math.nan
+    agent_accuracy: float = math.nan
+    bits_per_value: float = math.nan
+    bits_sparse: float = math.nan
+    saturation: float = math.nan
+    smallest_shard: int = 1
+    guessing: float = math.nan  # the accuracy of always naming the commonest class
+    curve: list[Checkpoint] = field(default_factory=list)
+
+
+def evaluate(model: Model, weights: Tensor, data: Split, index: np.ndarray) -> tuple[float, float]:
+    """Accuracy and mean loss. An image with a logit that is not finite counts as wrong."""
+    right = loss = 0.0
+    for part in np.array_split(index, math.ceil(len(index) / 50)):
+        batch = data.examples(part, weights.device)
+        logits = model.logits(weights[None], batch.images[None])[0]
+        right += float(((logits.argmax(1) == batch.labels) & logits.isfinite().all(1)).sum())
+        loss += float(functional.cross_entropy(logits, batch.labels, reduction="sum"))
+    return right / len(index), loss / len(index)
+
+
+def _traffic(message: Message | None) -> tuple[float, float]:
+    """Bits a value in the message's own code, and in the sparse one."""
+    if message is None:
+        return 0.0, math.nan
+    return message.bits(), replace(message, code=Sparse(message.code)).bits() if isinstance(
+        message.code, Levels
+    ) else math.nan
+
+
+@torch.no_grad()
+def measure(world: World, defense: Defense, run: int, device: str = "cpu") -> Utility:
+    training, data = world.setup.training, world.data
+    simulation = Simulation(world, defense, [run], device)
+    model, shards = simulation.model, simulation.deals[0].shards
+    shuffle = np.random.default_rng(0).permutation
+    test, held = shuffle(len(data.test))[: training.test_images], shuffle(np.concatenate(shards))
+
+    def checkpoint(k: int) -> Checkpoint:
+        average = simulation.gossip.state[:, 0].mean(0)
+        on_train = evaluate(model, average, data.train, held[:_CURVE_IMAGES])
+        return Checkpoint(k, *on_train, *evaluate(model, average, data.test, test[:_CURVE_IMAGES]))
+
+    marks = {training.rounds * i // training.checkpoints for i in range(training.checkpoints)}
+    metered = {training.rounds * (2 * i + 1) // (2 * _METERED_ROUNDS) for i in range(_METERED_ROUNDS)}
+    curve, traffic, sent = [], list[tuple[float, float]](), 0
+    for k, message in simulation.rounds(training.rounds):
+        sent += simulation.gossip.state.numel()
+        if k in marks:
+            curve.append(checkpoint(k))
+        if k in metered or not traffic:
+            traffic.append(_traffic(message))
+    stop, states = simulation.stops[0], simulation.gossip.state[:, 0]
+    if marks and not stop:
+        curve.append(checkpoint(training.rounds))
+    bits, sparse = np.mean(traffic[1:] or traffic or [(math.nan, math.nan)], axis=0).tolist()
+    stride = min(math.ceil(len(states) / _FULL_PASSES), max(1, len(test) // 2))
+    own = [evaluate(model, state, data.test, test[i % stride :: stride])[0] for i, state in enumerate(states)]
+    return Utility(
+        status=str(stop or "ok"),
+        accuracy=evaluate(model, states.mean(0), data.test, test)[0],
+        agent_accuracy=float(np.mean(own)),
+        bits_per_value=bits,
+        bits_sparse=sparse,
+        saturation=float(simulation.saturated[0]) / max(sent, states.numel()),
+        smallest_shard=min(map(len, shards)),
+        guessing=float(np.bincount(data.test.labels[test]).max() / len(test)),
+        curve=curve,
+    )

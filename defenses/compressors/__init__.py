@@ -1,0 +1,1 @@
+"""Quantization and sparsification, which several defenses share."""

@@ -1,0 +1,202 @@
+"""Convolutions for many small models at once, each with its own weights, differentiable to any order.
+
+Library kernels are built for one set of weights and many channels, and spend most of their time on set-up
+when given a dozen channels and one image. Here a convolution is the trilinear form <y, conv(x, w)>. Its three
+partial derivatives (the output, the input's gradient and the weights' gradient) are all one indexed matrix
+product, and the derivative of each is again one of the three.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numba import njit
+from torch import Tensor
+
+from gossipleak.gossip.model.lanes import WIDTH, add_to, fma, load, zeros
+
+_ROWS = 8  # running sums that the inner loop keeps in registers
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Shapes of one image x (C, H, W), one model's weights w (O, C, kh, kw) and one output y (O, h, w)."""
+
+    x: tuple[int, ...]
+    w: tuple[int, ...]
+    stride: tuple[int, ...]
+    padding: tuple[int, ...]
+
+    @property
+    def y(self) -> tuple[int, ...]:
+        sides = zip(self.x[1:], self.w[2:], self.stride, self.padding)
+        return self.w[0], *((side + 2 * pad - kernel) // stride + 1 for side, kernel, stride, pad in sides)
+
+
+class _Plan(NamedTuple):
+    """out[out_rows[i] + out_panels[p] + lane] +=
+        sum_k a[a_rows[i] + a_terms[k]] * b[b_terms[k] + b_panels[p] + lane]
+
+    in scratch buffers. The `place` arrays say where each element of a tensor lies in its buffer.
+    """
+
+    a_place: np.ndarray
+    b_place: np.ndarray
+    out_place: np.ndarray
+    a_rows: np.ndarray
+    out_rows: np.ndarray
+    a_terms: np.ndarray
+    b_terms: np.ndarray
+    b_panels: np.ndarray
+    out_panels: np.ndarray
+    lengths: np.ndarray  # of the three buffers
+
+
+def _offsets(*axes: tuple[int, int]) -> np.ndarray:
+    """Every sum of index * stride over the (count, stride) axes, last axis fastest."""
+    return sum(np.ix_(*(np.arange(count) * stride for count, stride in axes)), np.array(0)).ravel()
+
+
+def _round_up(count: int) -> int:
+    return -(-count // WIDTH) * WIDTH
+
+
+@lru_cache(maxsize=256)
+def _plan(shape: Geometry, target: str) -> _Plan:
+    (channels, height, width), (outputs, _, kh, kw), (_, rows, columns) = shape.x, shape.w, shape.y
+    (row_step, column_step), (top, left) = shape.stride, shape.padding
+    # The image is padded and channels-last, so one kernel row covers one unbroken run of values.
+    line, run, wide = (width + 2 * left) * channels, kw * channels, _round_up(outputs)
+    x_place = _offsets((channels, 1), (height, line), (width, channels)) + top * line + left * channels
+    # Column by column, so that consecutive pixels' windows do not overlap in memory.
+    x_pixels = _offsets((columns, column_step * channels), (rows, row_step * line))
+    y_place = _offsets((outputs, 1), (rows * columns, wide))
+    y_pixels = _offsets((columns, wide), (rows, columns * wide))
+    if target == "x":
+        long = _round_up(run)
+        w_place = _offsets((outputs, kh * long), (channels, 1), (kh, long), (kw, channels))
+        terms = _offsets((outputs, 1)), _offsets((outputs, kh * long))
+        panels = _offsets((kh, long), (long // WIDTH, WIDTH)), _offsets((kh, line), (long // WIDTH, WIDTH))
+        return _finish(y_place, w_place, x_place, y_pixels, x_pixels, *terms, *panels)
+    w_place = _offsets((outputs, 1), (channels, wide), (kh, run * wide), (kw, channels * wide))
+    x_taps, w_taps = _offsets((kh, line), (run, 1)), _offsets((kh * run, wide))
+    panel = _offsets((wide // WIDTH, WIDTH))
+    if target == "y":
+        return _finish(x_place, w_place, y_place, x_pixels, y_pixels, x_taps, w_taps, panel, panel)
+    return _finish(x_place, y_place, w_place, x_taps, w_taps, x_pixels, y_pixels, panel, panel)
+
+
+def _finish(*tables: np.ndarray) -> _Plan:
+    """Size the buffers to cover every unchecked access, and fill the last block with rows that go nowhere."""
+    plan = _Plan(*tables, lengths=np.zeros(3))  # type: ignore[call-arg,misc]
+    nowhere = max(plan.out_place.max(), plan.out_rows.max()) + 1
+    filler = (0, -len(plan.a_rows) % _ROWS)
+    lengths = [
+        max(plan.a_place.max(), plan.a_rows.max() + plan.a_terms.max()) + 1,
+        max(plan.b_place.max(), plan.b_terms.max() + plan.b_panels.max()) + WIDTH,
+        nowhere + plan.out_panels.max() + WIDTH,
+    ]
+    plan = plan._replace(
+        a_rows=np.pad(plan.a_rows, filler),
+        out_rows=np.pad(plan.out_rows, filler, constant_values=nowhere),
+        lengths=np.array(lengths),
+    )
+    return _Plan(*(table.astype(np.uint32) for table in plan))
+
+
+@njit(inline="always")
+def _multiply(a: np.ndarray, b: np.ndarray, out: np.ndarray, plan: _Plan) -> None:
+    rows, targets, a_terms, b_terms = plan.a_rows, plan.out_rows, plan.a_terms, plan.b_terms
+    for p in range(plan.b_panels.size):
+        b_panel, out_panel = plan.b_panels[p], plan.out_panels[p]
+        for i in range(0, rows.size, _ROWS):
+            r0, r1, r2, r3 = rows[i], rows[i + 1], rows[i + 2], rows[i + 3]
+            r4, r5, r6, r7 = rows[i + 4], rows[i + 5], rows[i + 6], rows[i + 7]
+            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zeros()
+            for k in range(a_terms.size):
+                vector, term = load(b, b_terms[k] + b_panel), a_terms[k]
+                s0, s1 = fma(a[r0 + term], vector, s0), fma(a[r1 + term], vector, s1)
+                s2, s3 = fma(a[r2 + term], vector, s2), fma(a[r3 + term], vector, s3)
+                s4, s5 = fma(a[r4 + term], vector, s4), fma(a[r5 + term], vector, s5)
+                s6, s7 = fma(a[r6 + term], vector, s6), fma(a[r7 + term], vector, s7)
+            add_to(out, targets[i] + out_panel, s0)
+            add_to(out, targets[i + 1] + out_panel, s1)
+            add_to(out, targets[i + 2] + out_panel, s2)
+            add_to(out, targets[i + 3] + out_panel, s3)
+            add_to(out, targets[i + 4] + out_panel, s4)
+            add_to(out, targets[i + 5] + out_panel, s5)
+            add_to(out, targets[i + 6] + out_panel, s6)
+            add_to(out, targets[i + 7] + out_panel, s7)
+
+
+@njit(inline="always")
+def _buffer(length: int) -> np.ndarray:
+    """Zeros that begin on a cache line, so that no vector straddles two."""
+    memory = np.zeros(length + WIDTH, np.float32)
+    return memory[-np.int64(memory.ctypes.data // 4) % WIDTH :]
+
+
+@njit(inline="always")
+def _place(source: np.ndarray, place: np.ndarray, buffer: np.ndarray) -> None:
+    for j in range(place.size):
+        buffer[place[j]] = source[j]
+
+
+@njit(cache=True)
+def _contract(a: np.ndarray, b: np.ndarray, out: np.ndarray, plan: _Plan) -> None:
+    """Arrays are (models, images, values). Weights have one "image": they serve all, or sum over all."""
+    a_buffer, b_buffer, sums = _buffer(plan.lengths[0]), _buffer(plan.lengths[1]), _buffer(plan.lengths[2])
+    images, out_place = a.shape[1], plan.out_place
+    for model in range(a.shape[0]):
+        for image in range(images):
+            _place(a[model, image], plan.a_place, a_buffer)
+            if image < b.shape[1]:
+                _place(b[model, image], plan.b_place, b_buffer)
+            _multiply(a_buffer, b_buffer, sums, plan)
+            if out.shape[1] == images or image == images - 1:
+                result = out[model, min(image, out.shape[1] - 1)]
+                for j in range(out_place.size):
+                    result[j] = sums[out_place[j]]
+                for j in range(sums.size):
+                    sums[j] = 0
+
+
+_OPERANDS = {"y": "xw", "x": "yw", "w": "xy"}
+
+
+class _Partial(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, shape: Geometry, target: str, a: Tensor, b: Tensor) -> Tensor:
+        ctx.shape, ctx.target = shape, target
+        ctx.save_for_backward(a, b)
+        models, images = a.shape[:2]
+        out = a.new_empty((models, *shape.w) if target == "w" else (models, images, *getattr(shape, target)))
+        arrays = [
+            tensor.detach().contiguous().view(models, 1 if role == "w" else images, -1).numpy()
+            for role, tensor in zip(_OPERANDS[target] + target, (a, b, out))
+        ]
+        _contract(arrays[0], arrays[1], arrays[2], _plan(shape, target))
+        return out
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        roles = _OPERANDS[ctx.target]
+        known = {ctx.target: grad, **dict(zip(roles, ctx.saved_tensors))}
+        return (
+            None,
+            None,
+            *(
+                partial(ctx.shape, role, *(known[other] for other in _OPERANDS[role])) if needed else None
+                for role, needed in zip(roles, ctx.needs_input_grad[2:])
+            ),
+        )
+
+
+def partial(shape: Geometry, target: str, a: Tensor, b: Tensor) -> Tensor:
+    """y from (x, w), x's gradient from (y's, w), or w's gradient from (x, y's).
+
+    x and y are (models, images, ...) and w is (models, ...), all float32 on the CPU.
+    """
+    return _Partial.apply(shape, target, a, b)

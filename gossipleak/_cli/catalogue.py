@@ -1,0 +1,61 @@
+"""`gossipleak list`: everything that a suite can name."""
+
+import json
+from collections.abc import Iterator
+from typing import Literal, get_args, get_origin
+
+from gossipleak.attacks.interface.attack import ATTACKS
+from gossipleak.benchmark.convex import Convex
+from gossipleak.benchmark.inputs.data.sources import SOURCES
+from gossipleak.benchmark.inputs.models.builtin import MODELS
+from gossipleak.benchmark.inputs.suite import reader
+from gossipleak.benchmark.inputs.suite.schema import SECTIONS, Setup
+from gossipleak.gossip.defense import DEFENSES
+from gossipleak.gossip.options import Options, summary
+from gossipleak.gossip.threats import THREATS
+
+
+def _entry(name: str, text: str) -> str:
+    return f"  {name:<21} {text}".rstrip()
+
+
+def _type(annotation: object) -> str:
+    if get_origin(annotation) is Literal:
+        return " | ".join(map(str, get_args(annotation)))
+    if get_origin(annotation) is list:
+        return "list"
+    parts = [_type(part) for part in get_args(annotation) if isinstance(part, type) or get_origin(part)]
+    return " | ".join(part for part in parts if part != "NoneType") or getattr(annotation, "__name__", "")
+
+
+def _options(options: type[Options], indent: int, prefix: str = "") -> Iterator[str]:
+    for name, field in options.model_fields.items():
+        if options is not Setup or name not in SECTIONS:
+            default = (
+                ""
+                if field.is_required() or field.default is None
+                else f" = {json.dumps(field.default, default=str)}"
+            )
+            head = f"{' ' * indent}{prefix}{name}{default} ({_type(field.annotation)})"
+            yield f"{head:<42} {' '.join((field.description or '').split())}".rstrip()
+
+
+def lines() -> Iterator[str]:
+    yield "Suites"
+    yield from (_entry(name, reader.load(name, {}).description) for name in reader.builtin_names())
+    for registry in (ATTACKS, DEFENSES, THREATS):
+        yield f"\n{registry.kind.title()}s"
+        for name, kind in registry.classes.items():
+            yield _entry(name, summary(kind))
+            yield from _options(kind, 6)
+    yield "\nModels"
+    yield from (_entry(name, summary(build)) for name, build in MODELS.items())
+    yield _entry("resnet18, ...", "Any classifier of torchvision.")
+    yield _entry("FILE.py:FACTORY", "Your own.")
+    yield "\nData sets"
+    yield from (_entry(name, text) for name, text in SOURCES.items())
+    yield _entry("PATH", "Your own: a folder of IDX files or of pictures, a .npz or a .csv.")
+    yield "\nKeys of a suite"
+    yield from _options(Setup, 2)
+    for name, section in (SECTIONS | {"convex": Convex}).items():
+        yield from _options(section, 2, f"{name}.")

@@ -1,0 +1,42 @@
+"""Warnings and the progress bar, on standard error."""
+
+from typing import Self
+
+import rich.console
+import rich.progress
+import rich.table
+from rich.text import Text
+
+from gossipleak.benchmark.running.runner import Listener
+
+
+class Console(Listener):
+    def __init__(self, bar: bool = True) -> None:
+        self._console, self._bar, self._printed = rich.console.Console(stderr=True), bar, -1
+        columns = (
+            rich.progress.BarColumn(),
+            rich.progress.TaskProgressColumn(),
+            rich.progress.TimeElapsedColumn(),
+        )
+        self._progress = rich.progress.Progress(*columns, "{task.description}", console=self._console)
+
+    def say(self, text: str) -> None:
+        self._console.print(Text(text), soft_wrap=True)
+
+    def progress(self, fraction: float, done: int, total: int) -> None:
+        text = f"{done:,} of {total:,} done"
+        if self._bar and self._console.is_terminal:
+            if not self._progress.tasks:
+                self._progress.add_task(text, total=1)
+                self._progress.start()
+            self._progress.update(self._progress.task_ids[0], completed=fraction, description=text)
+        elif self._bar and (tenths := int(10 * fraction + 1e-6)) > self._printed:  # a log gets a line a tenth
+            self._printed = tenths
+            self.say(f"[{'#' * tenths:<10}] {fraction:4.0%}  {text}")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._progress.tasks:
+            self._progress.stop()
