@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from gossipleak.attacks.estimators.estimate import Estimate
-from gossipleak.attacks.estimators.shadow import Shadows
-from gossipleak.attacks.estimators.track import track
+from gossipleak.attacks.estimators import choice
+from gossipleak.attacks.estimators.imitation import Shadows
 from gossipleak.attacks.interface.attack import register
 from gossipleak.attacks.interface.inversion import Inversion
 from gossipleak.attacks.interface.view import Unsupported, View
@@ -39,8 +39,7 @@ class Learned(Inversion):
             raise Unsupported("auxiliary images")
         generator, pool = view.generator("learned"), view.auxiliary
         index = torch.randint(len(pool.labels), (self.shadows, view.images), generator=generator)
-        tracked = track(view, self.rounds) if self.estimator == "tracking" else None
-        shadows = Shadows(view, estimate.weights, self.round, tracked)
+        shadows = self._shadows(view, estimate)
         step = max(1, 2**22 // view.model.size)
 
         def play(rows: Tensor, turn: int) -> tuple[Tensor, Tensor]:
@@ -60,6 +59,13 @@ class Learned(Inversion):
         mean, spread = seen.mean(0), seen.std(0) + 0.1 * seen.std() + 1e-12
         network = self._train((seen - mean) / spread, pool.images[index].flatten(2), generator)
         return network((features(estimate.gradient[None]) - mean) / spread).view(-1, *view.model.shape)
+
+    def _shadows(self, view: View, estimate: Estimate) -> Shadows:
+        if self.estimator == "tracking":
+            return Shadows(view, estimate.weights, self.round, choice.follow(view, self.rounds).pooled())
+        if choice.solves_for_round(view, self.round):
+            return Shadows(view, estimate.weights, choice.first_step(view, self.round), None)
+        return Shadows(view, estimate.weights, self.round, (estimate.gradient, torch.ones_like(estimate.gradient)))
 
     def _train(self, features: Tensor, images: Tensor, generator: torch.Generator) -> nn.Module:
         with torch.random.fork_rng(devices=[]):

@@ -4,7 +4,7 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from gossipleak.attacks.estimators.track import track
+from gossipleak.attacks.estimators.choice import follow as track
 from gossipleak.attacks.interface.attack import MembershipAttack, register
 from gossipleak.attacks.interface.view import Examples, View
 from gossipleak.gossip.defense import Defense

@@ -2,7 +2,9 @@
 
 from pydantic import Field
 
-from gossipleak.attacks.estimators.track import track, useful_rounds
+from gossipleak.attacks.estimators import choice
+from gossipleak.attacks.interface.listening import Listening
+from gossipleak.gossip.algorithm import Algorithm
 from gossipleak.attacks.interface.attack import Attack, Guess, register
 from gossipleak.attacks.interface.view import View
 from gossipleak.attacks.priors.knowledge import Knowledge
@@ -24,11 +26,15 @@ class Tracking(Attack):
     prior: bool = True
     """Learn what images look like from the auxiliary ones. Without them it assumes only smoothness."""
 
-    def rounds_needed(self, defense: Defense, images: int, rounds: int) -> int:
-        return useful_rounds(defense, images, min(self.rounds or rounds, rounds))
+    def rounds_needed(self, defense: Algorithm, images: int, rounds: int) -> int:
+        return min(self.rounds or rounds, rounds)
+
+    def listening_plan(self, view: View) -> Listening:
+        return choice.plan_follow(view, self.rounds)
 
     def reconstruct(self, view: View) -> Guess:
-        knowledge, tracked = Knowledge.of(view.auxiliary if self.prior else None), track(view, self.rounds)
+        knowledge = Knowledge.of(view.auxiliary if self.prior else None)
+        tracked = choice.follow(view, self.rounds)
         if view.model.first is not None:
             return factors.invert(view, tracked, view.model.first, knowledge)
         return replay.invert(view, tracked, knowledge, self.iterations)

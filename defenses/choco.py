@@ -11,8 +11,10 @@ from torch import Tensor
 
 from gossipleak.defenses.compressors.sparsifier import keep_largest
 from gossipleak.defenses.dpsgd import DPSGD
-from gossipleak.gossip.defense import register
+from gossipleak.gossip.algorithm import register
 from gossipleak.gossip.draws import Draws
+from gossipleak.gossip.errors import InputError
+from gossipleak.gossip.graph import Graph
 from gossipleak.gossip.wire import Message, Signs, Sparse
 
 
@@ -24,6 +26,13 @@ class Choco(DPSGD):
 
     def coupling(self, k: int) -> float:
         return self.gamma
+
+    def check_graph(self, graph: Graph) -> None:
+        if graph.changes:
+            raise InputError(
+                f"{self.name} needs every neighbour to hear every correction, and this graph changes. "
+                "Use a fixed graph."
+            )
 
 
 @register

@@ -1,20 +1,28 @@
-"""DP-SGD (Abadi et al., "Deep Learning with Differential Privacy", 2016) as each agent's local step."""
+"""DP-SGD (Abadi et al., "Deep Learning with Differential Privacy", 2016) as each agent's local step.
 
-from pydantic import Field
+    g_i = (sum over the batch of clip(gradient) + noise * clip * N(0, I)) / batch size
+
+Its bound holds against every adversary, since all that an agent sends is computed from these g_i.
+"""
+
+from typing import Self
+
+from pydantic import Field, model_validator
 from torch import Tensor
 
 from gossipleak.defenses import accounting
 from gossipleak.defenses.dpsgd import DPSGD
-from gossipleak.gossip.defense import Batch, ExampleBound, register
+from gossipleak.gossip.algorithm import Algorithm, register
+from gossipleak.gossip.batches import Batch
+from gossipleak.gossip.bounds import ExampleBound, Exposure
 from gossipleak.gossip.draws import Draws
 
 
-@register
-class Gaussian(DPSGD):
-    """DP-SGD: per-example clipping and Gaussian noise, on Poisson-sampled batches (Abadi et al., 2016)."""
+class GaussianMechanism(Algorithm):
+    """The options and the accounting of every defense that clips examples and adds Gaussian noise."""
 
-    name = "gaussian"
     poisson = True
+    defends_gradients = True
 
     clip: float = Field(1.0, gt=0)
     """Largest L2 norm of one example's gradient."""
@@ -22,12 +30,46 @@ class Gaussian(DPSGD):
     """Standard deviation of the noise on the summed gradient, in units of clip."""
     delta: float = Field(1e-5, gt=0, lt=1)
     """The delta at which epsilon is reported."""
+    epsilon: float | None = Field(None, ge=0.01, le=1000)
+    """In place of noise: the epsilon to prove against the eavesdropper, for adding or removing an example."""
 
-    def gradient(self, batch: Batch, draws: Draws) -> Tensor:
+    @model_validator(mode="after")
+    def _noise_has_one_source(self) -> Self:
+        if self.epsilon is not None and "noise" in self.changed():
+            raise ValueError("epsilon sets the noise. Give one of the two.")
+        return self
+
+    def noisy_gradient(self, batch: Batch, draws: Draws) -> Tensor:
         clipped = batch.gradient(self.clip)
         return clipped.addcmul_(draws.normal(clipped), self.noise * self.clip / batch.sizes)
 
-    def example_bound(self, sample_rate: float, rounds: int) -> ExampleBound:
-        return ExampleBound(
-            accounting.gaussian_epsilon(self.noise, sample_rate, rounds, self.delta), self.delta
-        )
+    def bound_at(self, noise: float, sample_rate: float, steps: int) -> ExampleBound:
+        epsilon = accounting.gaussian_epsilon(noise, sample_rate, steps, self.delta)
+        swap = accounting.gaussian_epsilon(noise, sample_rate, steps, self.delta, swap=True)
+        return ExampleBound(epsilon, self.delta, swap)
+
+    def example_bound(self, sample_rate: float, rounds: int) -> ExampleBound | None:
+        return self.bound_at(self.noise, sample_rate, rounds)
+
+    def has_target(self) -> bool:
+        return self.epsilon is not None
+
+    def calibrated(self, exposure: Exposure) -> Self:
+        if self.epsilon is None:
+            return self
+        needed = accounting.gaussian_noise(self.epsilon, exposure.sample_rate, exposure.steps, self.delta)
+        return self.model_copy(update={"noise": self.own_share(needed, exposure), "epsilon": None})
+
+    def own_share(self, needed: float, exposure: Exposure) -> float:
+        """The `noise` that each agent must add for the adversary to face `needed`."""
+        return needed
+
+
+@register
+class Gaussian(GaussianMechanism, DPSGD):
+    """DP-SGD: per-example clipping and Gaussian noise, on Poisson-sampled batches (Abadi et al., 2016)."""
+
+    name = "gaussian"
+
+    def gradient(self, batch: Batch, draws: Draws) -> Tensor:
+        return self.noisy_gradient(batch, draws)

@@ -1,48 +1,29 @@
-"""The interface of a defense: what an agent sends, how it updates, and what it tells the public."""
+"""The one algorithm that many defenses are variants of. It has a fused update and a closed-form attack."""
 
-from dataclasses import dataclass
-from typing import ClassVar, Protocol, TypeVar
+from typing import ClassVar
 
+import torch
 from torch import Tensor
 
+from gossipleak.gossip import mixing
+from gossipleak.gossip.agents import Agents
+from gossipleak.gossip.algorithm import Algorithm
+from gossipleak.gossip.batches import Batch
 from gossipleak.gossip.draws import Draws
-from gossipleak.gossip.options import Component, Registry
 from gossipleak.gossip.wire import Message
 
 
-class Batch(Protocol):
-    """This round's private examples of a batch of agents, seen only through their gradients."""
-
-    @property
-    def sizes(self) -> Tensor:
-        """(rows, 1) what each agent divides its summed gradient by. It never depends on the draw."""
-
-    def gradient(self, clip: float | None = None) -> Tensor:
-        """(rows, D) the sum of the examples' gradients over `sizes`, each first cut to L2 norm `clip`."""
-
-
-@dataclass(frozen=True)
-class ExampleBound:
-    """(epsilon, delta)-differential privacy for one example over a whole run."""
-
-    epsilon: float
-    delta: float
-
-
-class Defense(Component):
+class Defense(Algorithm):
     """An update rule of the form
 
         x_i <- x_i + coupling(k) * sum_j w_ij (p_j - p_i) - step(k) * g_i
 
-    where g_i is `gradient(...)` and p_i is what agent i sent with `send(x_i)`. The form is public, so an
-    attack needs no more than these methods to undo any defense, a plug-in's included.
+    where g_i is `gradient(...)` and p_i is what agent i sent with `send(x_i)`. With local steps, momentum or
+    Adam, the last term is how far that training moves x_i at step size step(k).
     """
 
     incremental: ClassVar[bool] = False
     """Agents send corrections: `send` is given x_i - p_i, and its result is added to p_i."""
-
-    poisson: ClassVar[bool] = False
-    """Each example joins a batch by its own coin flip, as sampled Gaussian accounting assumes."""
 
     def step(self, k: int) -> float:
         """The factor on the gradient in round k."""
@@ -68,26 +49,43 @@ class Defense(Component):
         """Whether a zero in an agent's first update means "withheld" and not "zero"."""
         return False
 
-    def stops_when_saturated(self) -> bool:
-        return False
+    @property
+    def changes_gradients(self) -> bool:
+        return type(self).gradient is not Defense.gradient
 
-    def delta_round(self) -> float | None:
-        """The proven delta of one message, between states at L1 distance 1."""
+    def round(self, agents: Agents, k: int) -> None:
+        _play(self, agents, k)
+
+
+def _play(defense: Defense, agents: Agents, k: int) -> None:
+    def gradient_at(weights: Tensor) -> Tensor:
+        gradient = defense.gradient(agents.batch(weights), agents.draws("gradient"))
+        return agents.checked(gradient, "What gradient() returns")
+
+    x, step = agents.x, defense.step(k)
+    readings = _exchange(defense, agents, k)
+    if agents.training.plain:
+        direction = gradient_at(x)
+    else:
+        step, direction = 1.0, x - agents.train(step, gradient_at)
+    out = agents.buffers.empty_like(x)
+    if readings is None:
+        agents.x = torch.mul(direction, -step, out=out).add_(x)
+    else:
+        agents.x = mixing.advance(agents.graph, x, readings, defense.coupling(k), step, direction, out)
+
+
+def _exchange(defense: Defense, agents: Agents, k: int) -> Message | None:
+    """Send, and return each agent's p. An agent's single draw serves its neighbours and itself alike."""
+    if defense.incremental and k == 0:
+        agents.memory["copies"] = agents.x * float(agents.public_start)
+    state = agents.x - agents.memory["copies"] if defense.incremental else agents.x
+    message = defense.send(state, agents.draws("send"))
+    if message is None:
         return None
-
-    def example_bound(self, sample_rate: float, rounds: int) -> ExampleBound | None:
-        return None
-
-    def cautions(self) -> list[str]:
-        """Reasons to doubt these options, shown before a run."""
-        return []
-
-
-DEFENSES: Registry[Defense] = Registry("defense")
-D = TypeVar("D", bound=type[Defense])
-
-
-def register(defense: D) -> D:
-    """Class decorator that makes a defense available to suites under its `name`."""
-    DEFENSES.add(defense)
-    return defense
+    if not isinstance(message, Message) or getattr(message.symbols, "shape", None) != state.shape:
+        raise ValueError(f"send() must return a Message with symbols of the state's shape, {tuple(state.shape)}.")
+    message = agents.transmit(message)
+    if not defense.incremental:
+        return message
+    return Message(agents.memory["copies"].add_(message.values()))

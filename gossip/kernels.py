@@ -118,38 +118,3 @@ def unpack(words: np.ndarray, base: int, digits: int, symbols: np.ndarray) -> No
         _unpack(words, u32(3), digits, symbols)
     else:
         _unpack(words, u32(base), digits, symbols)
-
-
-@njit(cache=True)
-def advance(
-    state: np.ndarray,
-    symbols: np.ndarray,
-    scale: np.ndarray,
-    gradient: np.ndarray,
-    step: np.float32,
-    starts: np.ndarray,
-    neighbours: np.ndarray,
-    pulls: np.ndarray,
-) -> np.ndarray:
-    """Overwrite `gradient` with the next state, in blocks that fit the cache. True for each finite run."""
-    agents, runs, size = state.shape
-    finite = np.ones(runs, np.bool_)
-    for run in range(runs):
-        for first in range(0, size, 4096):
-            last = min(first + 4096, size)
-            for i in range(agents):
-                out, x = gradient[i, run, first:last], state[i, run, first:last]
-                own, own_scale = symbols[i, run, first:last], scale[i, run]
-                for d in range(out.size):
-                    out[d] *= -step
-                for edge in range(starts[i], starts[i + 1]):
-                    j, pull = neighbours[edge], pulls[edge]
-                    other, other_scale = symbols[j, run, first:last], scale[j, run]
-                    for d in range(out.size):
-                        out[d] += pull * (other_scale * np.float32(other[d]) - own_scale * np.float32(own[d]))
-                lost = np.int32(0)
-                for d in range(out.size):
-                    out[d] += x[d]
-                    lost = np.int32(lost + np.int32(not abs(out[d]) < np.float32(np.inf)))
-                finite[run] &= lost == 0
-    return finite

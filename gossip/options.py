@@ -77,6 +77,12 @@ class Component(Options):
 C = TypeVar("C", bound=Component)
 
 
+def fresh(component: C) -> C:
+    """The same options, without whatever a plug-in has kept on itself from an earlier run."""
+    options = {name: getattr(component, name) for name in type(component).model_fields}
+    return type(component).model_construct(component.model_fields_set, **options)
+
+
 def _origin(component: type) -> str:
     return f"{component.__module__}.{component.__qualname__}"
 
@@ -84,8 +90,8 @@ def _origin(component: type) -> str:
 class Registry(Generic[C]):
     """Components of one kind, by name."""
 
-    def __init__(self, kind: str) -> None:
-        self.kind = kind
+    def __init__(self, kind: str, aliases: Mapping[str, str] | None = None) -> None:
+        self.kind, self._aliases = kind, dict(aliases or {})
         self.classes: dict[str, type[C]] = {}
 
     def add(self, component: type[C]) -> None:
@@ -99,7 +105,15 @@ class Registry(Generic[C]):
         self.classes[name] = component
 
     def find(self, name: str) -> type[C]:
-        return self.classes[match(self.kind, name, self.classes)]
+        spelt = match(self.kind, name, {*self.classes, *self._aliases})
+        return self.classes.get(spelt) or self.classes[self._aliases[spelt]]
+
+    def canonical(self, name: str) -> str:
+        """The name that tables give to what `name` spells. An unknown one is returned in lower case."""
+        try:
+            return self.find(name).name.casefold()
+        except InputError:
+            return name.casefold()
 
     def build(self, name: str, options: Mapping[str, Any]) -> C:
         return self.find(name).parse(options, f"{self.kind} {name!r}")

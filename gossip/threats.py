@@ -1,6 +1,6 @@
 """Threat models: which messages an adversary hears, and which agents are its own."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Annotated
 
 from pydantic import Field
@@ -10,17 +10,32 @@ from gossipleak.gossip.graph import Graph
 from gossipleak.gossip.options import Component, Registry
 
 
+Hears = Callable[[int, int, Collection[int]], bool]  # (round, sender, receivers)
+
+
 class Threat(Component):
     def insiders(self, graph: Graph, victim: int) -> list[int]:
-        """The agents whose states and data the adversary has."""
+        """The agents whose states, draws, secrets and data the adversary has."""
         return []
 
-    def senders(self, graph: Graph, victim: int) -> Collection[int]:
-        """The agents whose messages it hears. Raises InputError if the threat does not fit the graph."""
-        return range(graph.agents)
+    def check(self, graph: Graph, victim: int) -> None:
+        """Raise InputError if the threat does not fit the graph."""
 
     def listens(self, k: int) -> bool:
         return True
+
+    def tapped(self, graph: Graph, victim: int) -> Callable[[int, int], bool]:
+        """Tells whether the adversary hears the link between two agents."""
+        return lambda i, j: True
+
+    def posts(self, graph: Graph, victim: int) -> list[int]:
+        """The agents at which the adversary listens, or none if it is everywhere."""
+        return self.insiders(graph, victim)
+
+    def hearing(self, graph: Graph, victim: int) -> Hears:
+        """Tells whether the adversary hears a message: it does if the message crosses one of its links."""
+        tapped = self.tapped(graph, victim)
+        return lambda k, sender, receivers: self.listens(k) and any(tapped(sender, j) for j in receivers)
 
 
 class Eavesdropper(Threat):
@@ -43,7 +58,7 @@ class Tap(Threat):
     every: int = Field(1, ge=1)
     """Hear one round in this many."""
 
-    def senders(self, graph: Graph, victim: int) -> Collection[int]:
+    def check(self, graph: Graph, victim: int) -> None:
         if self.last is not None and self.last < self.first:
             raise InputError(
                 f"The tap's last round, {self.last}, is before its first, {self.first}. Swap them."
@@ -51,7 +66,13 @@ class Tap(Threat):
         for i, j in self.links or []:
             if not 0 <= i < graph.agents or j not in graph.neighbours(i):
                 raise InputError(f"The tapped link {i}-{j} is not in the graph. Tap a pair of neighbours.")
-        return range(graph.agents) if self.links is None else {end for link in self.links for end in link}
+
+    def tapped(self, graph: Graph, victim: int) -> Callable[[int, int], bool]:
+        pairs = {frozenset(link) for link in self.links or []}
+        return lambda i, j: self.links is None or frozenset((i, j)) in pairs
+
+    def posts(self, graph: Graph, victim: int) -> list[int]:
+        return sorted({end for link in self.links or [] for end in link})
 
     def listens(self, k: int) -> bool:
         return (
@@ -60,19 +81,21 @@ class Tap(Threat):
 
 
 class _Inside(Threat):
-    def senders(self, graph: Graph, victim: int) -> Collection[int]:
-        insiders = self.insiders(graph, victim)
-        for agent in insiders:
+    def check(self, graph: Graph, victim: int) -> None:
+        for agent in self.insiders(graph, victim):
             if agent == victim or not 0 <= agent < graph.agents:
                 raise InputError(
                     f"The threat {self.name!r} names agent {agent}. Choose from 0 to {graph.agents - 1}, "
                     f"but not the victim, {victim}."
                 )
-        return {*insiders, *(other for agent in insiders for other in graph.neighbours(agent))}
+
+    def tapped(self, graph: Graph, victim: int) -> Callable[[int, int], bool]:
+        insiders = set(self.insiders(graph, victim))
+        return lambda i, j: i in insiders or j in insiders
 
 
 class Curious(_Inside):
-    """One honest-but-curious agent: it has its own state and data, and what its neighbours send it."""
+    """One honest-but-curious agent: what it sends and receives, and its own data, states and secrets."""
 
     name = "curious"
 

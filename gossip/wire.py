@@ -126,9 +126,9 @@ class Sparse(Code):
 
 @dataclass(frozen=True)
 class Message:
-    """What a batch of agents sends in one round: row i stands for `scale[i] * symbols[i]`."""
+    """What many agents send at once: row i stands for `scale[i] * symbols[i]`."""
 
-    symbols: Tensor  # (rows, D): float32, or int8 for the integer codes
+    symbols: Tensor  # (rows, size): float32, or int8 for the integer codes
     code: Code = field(default_factory=Floats)
     scale: Tensor | float = 1.0  # one number, or (rows,)
     saturated: Tensor | None = None  # (rows,) how many values were out of range; counted, never sent
@@ -138,7 +138,7 @@ class Message:
         return scale.expand(len(self.symbols)).contiguous()
 
     def values(self) -> Tensor:
-        """(rows, D) what the receivers read."""
+        """(rows, size) what the receivers read."""
         return self.symbols * self.scales()[:, None]
 
     def bits(self) -> float:
@@ -147,14 +147,29 @@ class Message:
         scales = 4 * len(self.symbols) if isinstance(self.scale, Tensor) else 0
         return 8 * (payload + scales) / self.symbols.numel()
 
-    def check(self, shape: tuple[int, ...]) -> None:
-        """Raise ValueError unless the message has this shape and its code carries it without loss."""
-        if not isinstance(self.symbols, Tensor) or self.symbols.shape != shape:
-            raise ValueError(f"A message's symbols must be a tensor of the state's shape, {tuple(shape)}.")
-        if self.symbols.dtype not in (torch.float32, torch.int8):
-            raise ValueError(f"A message's symbols must be float32 or int8, not {self.symbols.dtype}.")
-        row = self.symbols[0].cpu().numpy()
+    def check(self, rows: int, thorough: bool = True) -> None:
+        """Raise ValueError unless it has this many rows and, if `thorough`, its code carries it without loss."""
+        symbols = self.symbols
+        if not isinstance(symbols, Tensor) or symbols.ndim != 2 or len(symbols) != rows or not symbols.shape[1]:
+            found = tuple(symbols.shape) if isinstance(symbols, Tensor) else type(symbols).__name__
+            raise ValueError(f"A message's symbols must be a tensor of shape ({rows}, size), not {found}.")
+        if symbols.dtype not in (torch.float32, torch.float64, torch.int8):
+            raise ValueError(f"A message's symbols must be float32 or int8, not {symbols.dtype}.")
+        if not thorough or not rows or symbols.dtype == torch.float64:
+            return
+        row = symbols[0].cpu().numpy()
         if not np.array_equal(self.code.decode(self.code.encode(row), row.size), row, equal_nan=True):
             raise ValueError(
                 f"The code {self.code} cannot carry these symbols. Use one that holds their range."
             )
+
+
+@dataclass(frozen=True)
+class Packet:
+    """One message as a listener gets it."""
+
+    exchange: int  # which of its round's exchanges carried it, counted from 0
+    sender: int
+    receivers: tuple[int, ...]
+    values: Tensor  # (size,), or (runs, size) where several runs are heard at once
+    direct: bool = False  # made for its one receiver, and no broadcast

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from gossipleak.attacks.interface.inversion import Inversion
     from gossipleak.attacks.interface.view import Examples, Round, Unsupported, View
     from gossipleak.benchmark.training.recorder import Recorder
-    from gossipleak.gossip.defense import Batch, Defense, ExampleBound
+    from gossipleak.gossip.batches import Batch
+    from gossipleak.gossip.defense import Defense
+    from gossipleak.gossip.bounds import ExampleBound
     from gossipleak.gossip.draws import Draws
     from gossipleak.gossip.errors import InputError
     from gossipleak.gossip.wire import Floats, Levels, Message, Signs, Sparse

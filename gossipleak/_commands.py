@@ -25,7 +25,8 @@ from gossipleak.benchmark.running.output.atomic import slug
 from gossipleak.benchmark.running.output.stored import Stored
 from gossipleak.benchmark.running.runner import Backend, Listener
 from gossipleak.benchmark.running.schedule import Forecast
-from gossipleak.gossip.defense import DEFENSES, Defense
+from gossipleak.gossip.algorithm import DEFENSES
+from gossipleak.gossip.defense import Defense
 from gossipleak.gossip.errors import InputError
 from gossipleak.gossip.options import summary
 

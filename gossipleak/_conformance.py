@@ -21,7 +21,8 @@ from gossipleak.benchmark.running.output.stored import Stored
 from gossipleak.benchmark.running.trials import Trials
 from gossipleak.benchmark.training import utility
 from gossipleak.benchmark.training.simulator import World
-from gossipleak.gossip.defense import DEFENSES, Defense
+from gossipleak.gossip.algorithm import DEFENSES
+from gossipleak.gossip.defense import Defense
 from gossipleak.gossip.draws import Draws
 from gossipleak.gossip.threats import Eavesdropper
 

@@ -23,7 +23,7 @@ from gossipleak.benchmark.running.output.manifest import Manifest
 from gossipleak.benchmark.training import eavesdropper
 from gossipleak.benchmark.training.transcript.layout import Header
 from gossipleak.benchmark.training.transcript.reader import Transcript
-from gossipleak.gossip.defense import DEFENSES
+from gossipleak.gossip.algorithm import DEFENSES
 from gossipleak.gossip.errors import InputError
 from gossipleak.gossip.model import Model
 from gossipleak.gossip.threats import Eavesdropper

@@ -3,7 +3,8 @@
 from typing import TypeVar
 
 from gossipleak.attacks.interface.attack import ATTACKS, Attack
-from gossipleak.gossip.defense import DEFENSES, Defense
+from gossipleak.gossip.algorithm import DEFENSES
+from gossipleak.gossip.defense import Defense
 from gossipleak.gossip.errors import InputError
 
 Plugin = TypeVar("Plugin", bound=type[Attack] | type[Defense])

@@ -13,7 +13,7 @@ from gossipleak.attacks.interface.attack import ATTACKS
 from gossipleak.benchmark.inputs import plan
 from gossipleak.benchmark.inputs.suite import reader
 from gossipleak.benchmark.reporting import publish
-from gossipleak.gossip.defense import DEFENSES
+from gossipleak.gossip.algorithm import DEFENSES
 
 settings.register_profile(
     "seeded",

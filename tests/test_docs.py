@@ -13,7 +13,7 @@ from gossipleak.attacks.interface.attack import ATTACKS
 from gossipleak.benchmark.inputs import plan
 from gossipleak.benchmark.inputs.suite import reader
 from gossipleak.benchmark.inputs.suite.schema import SECTIONS, Setup
-from gossipleak.gossip.defense import DEFENSES
+from gossipleak.gossip.algorithm import DEFENSES
 from gossipleak.gossip.threats import THREATS
 
 ROOT = Path(__file__).parents[1]

@@ -1,23 +1,46 @@
 """The paper's estimator: solve one round of the update rule for the gradient, taking messages as states."""
 
-from itertools import islice
+from collections.abc import Iterator
+from itertools import islice, pairwise
+
+from torch import Tensor
 
 from gossipleak.attacks.estimators.estimate import Estimate
-from gossipleak.attacks.estimators.readings import readings
+from gossipleak.attacks.estimators.readings import Reading, readings
+from gossipleak.attacks.estimators.rule import drops_values, rule_of, sends_exactly
 from gossipleak.attacks.interface.view import Unsupported, View
+from gossipleak.gossip.defense import Defense
+
+
+def _solve(defense: Defense, before: Reading, after: Reading) -> Tensor | None:
+    """g = (p^k + coupling(k) pull^k - p^(k+1)) / step(k), which is exact when messages are."""
+    step = defense.step(before.index)
+    if before.own is None or before.pull is None or after.own is None or not step:
+        return None
+    return (before.own + defense.coupling(before.index) * before.pull - after.own) / step
 
 
 def difference(view: View, k: int = 0) -> Estimate:
-    """g = (p^k + coupling(k) pull^k - p^(k+1)) / step(k), which is exact when messages are."""
-    pair = list(islice(readings(view), k, k + 2))
+    """The gradient of round k."""
+    defense, pair = rule_of(view.defense), list(islice(readings(view), k, k + 2))
     if len(pair) < 2:
         raise Unsupported(f"round {k + 1}, and the transcript has {view.rounds} rounds")
     before, after = pair
-    if before.own is None or before.pull is None or after.own is None or not before.complete:
+    gradient = _solve(defense, before, after)
+    if gradient is None or before.own is None or not before.complete:
         raise Unsupported(
             f"the victim's messages in rounds {k} and {k + 1}, and its neighbours' in round {k}"
         )
-    moved = before.own + view.defense.coupling(k) * before.pull - after.own
     weights = view.start if k == 0 and view.start is not None else before.own
-    known = (moved != 0).float() if view.defense.drops_values() else None
-    return Estimate(moved / view.defense.step(k), weights, known)
+    known = (gradient != 0).float() if drops_values(defense) else None
+    return Estimate(gradient, weights, known, error=float(not sends_exactly(defense)))
+
+
+def differences(view: View) -> Iterator[Estimate]:
+    """The gradient of each round that has a step, and whose messages were heard."""
+    defense = rule_of(view.defense)
+    error = float(not sends_exactly(defense))
+    for before, after in pairwise(readings(view)):
+        gradient = _solve(defense, before, after)
+        if gradient is not None and before.own is not None:
+            yield Estimate(gradient, before.own, error=error if before.complete else 1.0)

@@ -15,11 +15,12 @@ import torch
 from torch import Tensor
 
 from gossipleak.attacks.estimators.estimate import Estimate
-from gossipleak.attacks.estimators.readings import Reading, readings, sends_exactly, steps_randomly
+from gossipleak.attacks.estimators.readings import Reading, readings
+from gossipleak.attacks.estimators.rule import rule_of, sends_exactly
 from gossipleak.attacks.interface.view import Unsupported, View
 from gossipleak.gossip.defense import Defense
 
-_WINDOW_ENDS = (0.06, 0.15, 0.27, 0.45, 0.7, 1.0)  # short at first, while the victim still moves fast
+WINDOW_ENDS = (0.06, 0.15, 0.27, 0.45, 0.7, 1.0)  # short at first, while the victim still moves fast
 _LEEWAY = 0.02  # at most: how far a weight of the victim may be from z, where the variance is taken
 _VARIANCE_EVERY = 8  # rounds; z drifts slowly
 
@@ -48,15 +49,6 @@ class Track:
         return Estimate(self.pooled()[0] / steps, self.weights[0] if start is None else start)
 
 
-def useful_rounds(defense: Defense, images: int, rounds: int) -> int:
-    """With no noise to average away, a few rounds tell all, and later ones only blur the weights."""
-    try:
-        clean = sends_exactly(defense) and not steps_randomly(defense) and not defense.drops_values()
-    except Unsupported:
-        return 2
-    return min(rounds, 2 if images == 1 else 5) if clean else rounds
-
-
 def _variance(defense: Defense, z: Tensor) -> Tensor:
     size = z.abs()
     leeway = min(_LEEWAY, float(size.mean()) / 2)
@@ -82,7 +74,7 @@ class _Window:
 
 
 def _noisy(view: View, stream: "islice[Reading]", ends: list[int]) -> Track | None:
-    defense = view.defense
+    defense = rule_of(view.defense)
     z = torch.zeros(view.model.size, device=view.model.device) if view.start is None else view.start.clone()
     windows, pull, steps, heard = [_Window(z)], None, 0.0, 0
     for reading in stream:
@@ -113,18 +105,19 @@ def _noisy(view: View, stream: "islice[Reading]", ends: list[int]) -> Track | No
 
 def _exact(view: View, stream: "islice[Reading]", ends: list[int]) -> Track | None:
     """Messages are states, so each pair of rounds gives one step, with any noise that the defense added."""
+    defense = rule_of(view.defense)
     windows: dict[int, list[Tensor]] = {}
     steps: dict[int, list[float]] = {}
     before, state = Reading(-1, None, None, False), None
     for reading in stream:
-        if before.own is not None and reading.own is not None:
+        if before.own is not None and reading.own is not None and defense.step(before.index):
             k = before.index
             moved = before.own - reading.own
             if before.pull is not None:
-                moved.add_(before.pull, alpha=view.defense.coupling(k))
+                moved.add_(before.pull, alpha=defense.coupling(k))
             window = sum(k >= end for end in ends)
             windows.setdefault(window, [torch.zeros_like(moved), before.own])[0] += moved
-            steps.setdefault(window, []).append(view.defense.step(k))
+            steps.setdefault(window, []).append(defense.step(k))
             state = reading.own
         before = reading
     if state is None:
@@ -139,8 +132,8 @@ def _exact(view: View, stream: "islice[Reading]", ends: list[int]) -> Track | No
 def track(view: View, rounds: int | None = None) -> Track:
     rounds = min(rounds or view.rounds, view.rounds)
     stream = islice(readings(view), rounds)
-    ends = [round(end * rounds) for end in _WINDOW_ENDS[:-1]]
-    if sends_exactly(view.defense):
+    ends = [round(end * rounds) for end in WINDOW_ENDS[:-1]]
+    if sends_exactly(rule_of(view.defense)):
         found = _exact(view, stream, [1, 2, 3] if rounds <= 5 else ends)
     else:
         found = _noisy(view, stream, ends)

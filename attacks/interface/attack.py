@@ -7,8 +7,11 @@ from typing import ClassVar, TypeVar
 
 from torch import Tensor
 
-from gossipleak.attacks.interface.view import Examples, View
-from gossipleak.gossip.defense import Defense
+from gossipleak.attacks.interface.view import View
+from gossipleak.attacks.interface.listening import Listening
+from gossipleak.gossip.examples import Examples
+from gossipleak.attacks.estimators.rule import follows_the_rule
+from gossipleak.gossip.algorithm import Algorithm
 from gossipleak.gossip.options import Component, Registry
 
 
@@ -31,9 +34,21 @@ class Attack(Component):
     selective: ClassVar[bool] = False
     """It returns only the images that it is sure of, which may be fewer than the victim holds, or none."""
 
-    def rounds_needed(self, defense: Defense, images: int, rounds: int) -> int:
+    def rounds_needed(self, defense: Algorithm, images: int, rounds: int) -> int:
         """How many of a run's `rounds` it reads. A trial is simulated no further."""
         return rounds
+
+    def listening_plan(self, view: View) -> Listening:
+        """What it will read of a cell's trials. `view` has the public facts, and as yet no messages."""
+        rounds = min(max(int(self.rounds_needed(view.defense, view.images, view.rounds)), 1), view.rounds)
+        if not any(map(view.threat.listens, range(rounds))):  # a tap that begins later
+            rounds = view.rounds
+        doubt = ""
+        if self.local and view.threat.insiders(view.graph, view.victim):
+            doubt = "this attack does not use what the insiders know"
+        elif not follows_the_rule(view.defense, view.training):
+            doubt = "these messages are no plain reading of the state, and this attack may not know that"
+        return Listening(rounds, self.local, doubt)
 
     def reconstruct(self, view: View) -> Tensor | Guess:
         raise NotImplementedError(f"{type(self).__name__} must define reconstruct(view).")

@@ -7,10 +7,11 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 from torch import Tensor
 
-from gossipleak.attacks.estimators.difference import difference
+from gossipleak.attacks.estimators import choice
+from gossipleak.attacks.interface.listening import Listening
 from gossipleak.attacks.estimators.estimate import Estimate
 from gossipleak.attacks.estimators.labels import infer
-from gossipleak.attacks.estimators.track import track, useful_rounds
+from gossipleak.gossip.algorithm import Algorithm
 from gossipleak.attacks.interface.attack import Attack, Guess
 from gossipleak.attacks.interface.view import View
 from gossipleak.gossip.defense import Defense
@@ -38,15 +39,24 @@ class Inversion(Attack):
             )
         return self
 
-    def rounds_needed(self, defense: Defense, images: int, rounds: int) -> int:
+    def rounds_needed(self, defense: Algorithm, images: int, rounds: int) -> int:
+        return self.round + 2 if self.estimator == "difference" else min(self.rounds or rounds, rounds)
+
+    def listening_plan(self, view: View) -> Listening:
+        if type(self).estimate is not Inversion.estimate:
+            return super().listening_plan(view)
         if self.estimator == "difference":
-            return self.round + 2
-        return useful_rounds(defense, images, min(self.rounds or rounds, rounds))
+            plan = choice.plan_one_round(view, self.round)
+        else:
+            plan = choice.plan_follow(view, self.rounds)
+        if type(self).rounds_needed is not Inversion.rounds_needed:
+            plan = replace(plan, rounds=max(plan.rounds, super().listening_plan(view).rounds))
+        return replace(plan, local=plan.local and self.local)
 
     def estimate(self, view: View) -> Estimate:
         if self.estimator == "difference":
-            return difference(view, self.round)
-        return track(view, self.rounds).estimate(view.start)
+            return choice.one_round(view, self.round)
+        return choice.follow(view, self.rounds).estimate(view.start)
 
     def labels(self, view: View, estimate: Estimate) -> Tensor:
         """(images,) the granted labels, or those that the gradient shows."""

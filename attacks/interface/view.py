@@ -1,13 +1,18 @@
 """All that an adversary has. It never holds the victim's data or state, nor a seed that leads to them."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from gossipleak.gossip.defense import Defense
+from gossipleak.gossip.algorithm import Algorithm
+from gossipleak.gossip.examples import Examples
+from gossipleak.gossip.local_training import LocalTraining
+from gossipleak.gossip.threats import Eavesdropper, Threat
+from gossipleak.gossip.wire import Packet
 from gossipleak.gossip.draws import derive
 from gossipleak.gossip.graph import Graph
 from gossipleak.gossip.model import Model
@@ -18,22 +23,26 @@ class Unsupported(Exception):
 
 
 @dataclass(frozen=True)
-class Examples:
-    images: Tensor  # (N, C, H, W) in [0, 1]
-    labels: Tensor  # (N,)
-
-
-@dataclass(frozen=True)
 class Round:
     index: int
-    messages: Mapping[int, Tensor]  # sender -> (D,) what it sent; only those that the adversary heard
-    states: Mapping[int, Tensor] = field(default_factory=dict)  # insider -> (D,) its own true state
+    messages: Mapping[int, Tensor]  # sender -> the first of its messages that the adversary heard
+    states: Mapping[int, Tensor] = field(default_factory=dict)  # insider -> (D,) its model as the round began
+    packets: Sequence[Packet] = ()  # every message heard, in order
+    private: Mapping[int, Mapping[str, Tensor]] = field(default_factory=dict)  # insider -> all that it knew
+
+    @classmethod
+    def of(cls, index: int, packets: Sequence[Packet], private: Mapping[int, Mapping[str, Tensor]]) -> "Round":
+        first: dict[int, Tensor] = {}
+        for packet in packets:
+            first.setdefault(packet.sender, packet.values)
+        states = {agent: known["x"] for agent, known in private.items() if "x" in known}
+        return cls(index, first, states, packets, private)
 
 
 @dataclass(frozen=True)
 class View:
     model: Model
-    defense: Defense
+    defense: Algorithm
     graph: Graph
     victim: int
     start: Tensor | None  # (D,) the public start; None if each agent has its own
@@ -44,6 +53,10 @@ class View:
     auxiliary: Examples | None = None  # images that no agent holds
     labels: Tensor | None = None  # (images,) sorted; only if the suite grants them
     insiders: Mapping[int, Examples] = field(default_factory=dict)  # the data of the adversary's own agents
+    training: LocalTraining = field(default_factory=LocalTraining)
+    threat: Threat = field(default_factory=Eavesdropper)
+    _shadow_start: Callable[[int], Tensor] | None = None  # (D,) other draws of the model's initialization
+    _fits: dict[Any, Any] = field(default_factory=dict)  # from shadow runs; a cell's trials share them
 
     def stream(self, senders: Collection[int] | None = None) -> Iterator[Round]:
         """Every round in order, from disk, as often as asked. Naming `senders` saves decoding the others."""

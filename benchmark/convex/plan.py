@@ -9,7 +9,8 @@ from gossipleak.benchmark.inputs.suite import sweeps
 from gossipleak.benchmark.inputs.suite.reader import Suite
 from gossipleak.benchmark.inputs.suite.schema import Setup
 from gossipleak.benchmark.running.schedule import Forecast
-from gossipleak.gossip.defense import DEFENSES, Defense
+from gossipleak.gossip.algorithm import DEFENSES
+from gossipleak.gossip.defense import Defense
 from gossipleak.gossip.errors import InputError
 from gossipleak.gossip.graph import Graph
 

@@ -18,7 +18,8 @@ from gossipleak.benchmark.inputs.suite.reader import LISTS, Part, Suite
 from gossipleak.benchmark.inputs.suite.schema import Setup
 from gossipleak.benchmark.inputs.usercode import Source
 from gossipleak.benchmark.training.simulator import World
-from gossipleak.gossip.defense import DEFENSES, Defense
+from gossipleak.gossip.algorithm import DEFENSES
+from gossipleak.gossip.defense import Defense
 from gossipleak.gossip.errors import InputError
 from gossipleak.gossip.model import Model
 from gossipleak.gossip.options import Component

@@ -13,7 +13,7 @@ import gossipleak.attacks
 import gossipleak.defenses  # noqa: F401  (importing the two registers the built-in ones)
 from gossipleak.attacks.interface.attack import ATTACKS
 from gossipleak.benchmark.inputs.usercode import Source
-from gossipleak.gossip.defense import DEFENSES
+from gossipleak.gossip.algorithm import DEFENSES
 from gossipleak.gossip.errors import InputError
 from gossipleak.gossip.options import Component
 

@@ -22,7 +22,8 @@ from gossipleak.benchmark.running.guard import Failure
 from gossipleak.benchmark.running.trials import Outcome, Trials
 from gossipleak.benchmark.training import utility
 from gossipleak.benchmark.training.simulator import World
-from gossipleak.gossip.defense import DEFENSES, Defense
+from gossipleak.gossip.algorithm import DEFENSES
+from gossipleak.gossip.defense import Defense
 from gossipleak.gossip.graph import Graph
 from gossipleak.gossip.options import Component
 from gossipleak.gossip.threats import Threat

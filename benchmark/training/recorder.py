@@ -15,9 +15,9 @@ from torch.nn.modules.dropout import _DropoutNd
 from gossipleak.benchmark.inputs import plugins, topology
 from gossipleak.benchmark.inputs.models import vetting
 from gossipleak.benchmark.inputs.models.blueprint import fixed, trainable
-from gossipleak.benchmark.training.transcript.layout import Header, PublicTensors
+from gossipleak.benchmark.training.transcript.layout import Address, Header, PublicTensors
 from gossipleak.benchmark.training.transcript.writer import Writer
-from gossipleak.gossip.defense import DEFENSES
+from gossipleak.gossip.algorithm import DEFENSES
 from gossipleak.gossip.errors import InputError
 from gossipleak.gossip.wire import Levels, Message
 
@@ -56,6 +56,7 @@ class Recorder:
         plugins.load_installed()
         rule = DEFENSES.build(defense, options or {})
         links = topology.from_links(topology.links_of(graph) if isinstance(graph, nx.Graph) else graph)
+        self._graph = links
         layers = list(model.modules()) if isinstance(model, nn.Module) else []
         if any(isinstance(layer, _DropoutNd) and layer.training and layer.p for layer in layers):
             warnings.warn(
@@ -112,7 +113,7 @@ class Recorder:
             )
         self._heard = {sender} if round > self._round else self._heard | {sender}
         self._round = round
-        self._writer.write(round, sender, _packed(values.float().cpu()), 0)
+        self._writer.write(Address(round, 0, sender, tuple(self._graph.neighbours(sender))), _packed(values.float().cpu()), 0)
 
     def close(self) -> None:
         if self._writer is not None:

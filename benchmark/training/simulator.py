@@ -7,27 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gossipleak.benchmark.inputs.data.dataset import Dataset
-from gossipleak.benchmark.inputs.data.roles import Roles
-from gossipleak.benchmark.inputs.models.blueprint import Blueprint
-from gossipleak.benchmark.inputs.suite.schema import Setup
-from gossipleak.benchmark.training.batches import PrivateBatch, Sampler
-from gossipleak.gossip.defense import Defense
+from gossipleak.benchmark.inputs.data.roles import Staging
+from gossipleak.benchmark.inputs.world import World
+from gossipleak.benchmark.training import planting
+from gossipleak.gossip.agents import Setting
+from gossipleak.gossip.algorithm import Algorithm
+from gossipleak.gossip.batches import Sampler, Shards
 from gossipleak.gossip.draws import Draws
-from gossipleak.gossip.graph import Graph
-from gossipleak.gossip.model import Model
-from gossipleak.gossip.rounds import Gossip
-from gossipleak.gossip.wire import Message
-
-
-@dataclass(frozen=True)
-class World:
-    """A setup with its files loaded."""
-
-    setup: Setup
-    data: Dataset
-    blueprint: Blueprint
-    graph: Graph
+from gossipleak.gossip.observer import Exchange, Observer
+from gossipleak.gossip.run import Run
 
 
 @dataclass(frozen=True)
@@ -39,63 +27,85 @@ class Stop:
         return f"{self.reason} in round {self.round}"
 
 
-class Simulation:
-    """Tensors are (agents, trials, D), or (agents * trials, D) in that order."""
+class Simulation(Observer):
+    """It holds the truth: who has which image, and which canaries went in."""
 
-    def __init__(self, world: World, defense: Defense, trials: Sequence[int], device: str = "cpu") -> None:
-        setup, agents = world.setup, range(world.graph.agents)
+    def __init__(
+        self,
+        world: World,
+        defense: Algorithm,
+        trials: Sequence[int],
+        device: str = "cpu",
+        staging: Staging | None = None,
+    ) -> None:
+        setup, agents, staging = world.setup, range(world.graph.agents), staging or Staging()
         self.world, self.defense = world, defense
-        self.model: Model = world.blueprint.public(setup.seed, device)
-        self.roles = Roles(world.data, setup)
-        self.deals = [self.roles.deal(trial) for trial in trials]
-        public = setup.network.start == "public"
-        owners: Sequence[object] = ["all"] if public else agents
-        starts = [
-            [world.blueprint.start(setup.seed, "start", trial, owner) for trial in trials] for owner in owners
-        ]
-        start = torch.stack([torch.stack(row) for row in starts]).to(device)
-        self.start: Tensor | None = start[0] if public else None
-        self.gossip = Gossip(defense, world.graph, start.expand(len(agents), -1, -1), public)
+        self.model = world.blueprint.public(setup.seed, device)
+        self.roles = world.roles()
+        self.deals = [self.roles.deal(trial, staging) for trial in trials]
+        self.images, self.planted = planting.plant(world, staging, trials, self.deals)
         self.stops: list[Stop | None] = [None] * len(trials)
         self.saturated = np.zeros(len(trials))  # values beyond the quantizer's range, so far
+        self.played = 0  # rounds
 
-        self._draws = Draws.of_runs(len(agents), trials, setup.seed, "draws")
-        shards = [deal.shards[agent] for agent in agents for deal in self.deals]
-        self._sampler = Sampler(shards, setup.training.batch_size, defense.poisson, self.model.size)
-        self._sizes = torch.tensor(self._sampler.sizes[:, None], dtype=torch.float32, device=device)
+        public = setup.network.start == "public"
+        start = _starts(world, trials, ["all"] if public else agents).to(device)
+        self.start: Tensor | None = start[0] if public else None  # (trials, D)
+        draws = Draws.of_runs(len(agents), trials, setup.seed, "draws")
+        batches = Shards(self.model, self.images, self._sampler())
+        setting = Setting(world.graph, start.expand(len(agents), -1, -1), draws, batches, setup.training, public)
+        self._listener = Observer()
+        self._run = Run(defense, setting, self)
 
-    def rounds(self, count: int, finish: bool = True) -> Iterator[tuple[int, Message | None]]:
-        """Each round's messages, valid until the next is asked for. `finish` makes the last update too."""
+    def _sampler(self) -> Sampler:
+        training, victim = self.world.setup.training, self.world.setup.victim.agent
+        shards, stated = [], []
+        for agent in range(self.world.graph.agents):
+            for row, deal in enumerate(self.deals):
+                own = deal.shards[agent]
+                stated.append(len(own))
+                shards.append(np.concatenate([own, self.planted[row].inside]) if agent == victim else own)
+        sampling = self.defense.sampling_under(training)
+        return Sampler(shards, training.batch_size, sampling, self.model.size, stated)
+
+    @property
+    def state(self) -> Tensor:
+        """(agents, trials, D) the models."""
+        return self._run.state
+
+    @property
+    def steps(self) -> int:
+        """The batches that each agent has drawn."""
+        return self._run.agents.batches_drawn
+
+    def rounds(self, count: int, listener: Observer | None = None) -> Iterator[int]:
+        """Play the rounds, yielding each one's number once it is over. It ends early if every trial stops."""
+        self._listener = listener or Observer()
+        self.insiders = self._listener.insiders
         for k in range(count):
-            message = self.gossip.send(self._draws.fork("send", k))
-            if message is not None:
-                if k < 2:
-                    message.check(self.gossip.state.flatten(0, 1).shape)
-                self._count_saturation(k, message)
+            self._run.play(k)
+            self.played += 1
+            self._stop(~self._run.finite(), Stop(k + 1, "diverged"))
+            yield k
             if all(self.stops):
                 return
-            yield k, message
-            if finish or k + 1 < count:
-                finite = self.gossip.advance(k, message, self.gradient(k))
-                self._stop(~finite, Stop(k + 1, "diverged"))
 
-    def gradient(self, k: int) -> Tensor:
-        weights = self.gossip.state.flatten(0, 1)
-        blocks = self._sampler.draw(self._draws.fork("batch", k))
-        batch = PrivateBatch(
-            self._sizes, blocks, self.model, self.world.data.train, weights, self.gossip.spare.flatten(0, 1)
-        )
-        gradient = self.defense.gradient(batch, self._draws.fork("gradient", k))
-        if not isinstance(gradient, Tensor) or gradient.shape != weights.shape:
-            raise ValueError(f"gradient() must return a tensor of shape {tuple(weights.shape)}.")
-        return gradient.detach().to(weights.dtype)
-
-    def _count_saturation(self, k: int, message: Message) -> None:
-        if message.saturated is not None:
-            counts = message.saturated.view(-1, len(self.stops)).sum(0).cpu()
+    def sent(self, exchange: Exchange) -> None:
+        if exchange.message.saturated is not None:
+            counts = exchange.message.saturated.view(-1, len(self.stops)).sum(0).cpu()
             self.saturated += counts.numpy()
             if self.defense.stops_when_saturated():
-                self._stop(counts > 0, Stop(k, "saturated"))
+                self._stop(counts > 0, Stop(exchange.round, "saturated"))
+        self._listener.sent(exchange)
+
+    def knew(self, k: int, agent: int, name: str, values: Tensor) -> None:
+        self._listener.knew(k, agent, name, values)
 
     def _stop(self, trials: Tensor, stop: Stop) -> None:
         self.stops = [earlier or (stop if now else None) for earlier, now in zip(self.stops, trials.tolist())]
+
+
+def _starts(world: World, trials: Sequence[int], owners: Sequence[object]) -> Tensor:
+    """(owners, trials, D)"""
+    starts = [world.blueprint.start(world.setup.seed, "start", trial, owner) for owner in owners for trial in trials]
+    return torch.stack(starts).unflatten(0, (len(owners), len(trials)))

@@ -9,13 +9,15 @@ from torch import Tensor
 from torch.nn import functional
 
 from gossipleak.benchmark.inputs.data.dataset import Split
-from gossipleak.benchmark.training.simulator import Simulation, World
+from gossipleak.benchmark.inputs.world import World
+from gossipleak.benchmark.training.simulator import Simulation
+from gossipleak.benchmark.training.traffic import Meter
+from gossipleak.gossip.algorithm import Algorithm
 from gossipleak.gossip.defense import Defense
 from gossipleak.gossip.model import Model
 from gossipleak.gossip.wire import Levels, Message, Sparse
 
 _CURVE_IMAGES = 500
-_METERED_ROUNDS = 10
 _FULL_PASSES = 5  # with more agents than this, they divide the test images among them
 
 
@@ -39,6 +41,7 @@ class Utility:
     bits_sparse: float = math.nan
     saturation: float = math.nan
     smallest_shard: int = 1
+    steps: int = 0  # batches that each agent drew
     guessing: float = math.nan  # the accuracy of always naming the commonest class
     curve: list[Checkpoint] = field(default_factory=list)
 
@@ -54,17 +57,8 @@ def evaluate(model: Model, weights: Tensor, data: Split, index: np.ndarray) -> t
     return right / len(index), loss / len(index)
 
 
-def _traffic(message: Message | None) -> tuple[float, float]:
-    """Bits a value in the message's own code, and in the sparse one."""
-    if message is None:
-        return 0.0, math.nan
-    return message.bits(), replace(message, code=Sparse(message.code)).bits() if isinstance(
-        message.code, Levels
-    ) else math.nan
-
-
 @torch.no_grad()
-def measure(world: World, defense: Defense, run: int, device: str = "cpu") -> Utility:
+def measure(world: World, defense: Algorithm, run: int, device: str = "cpu") -> Utility:
     training, data = world.setup.training, world.data
     simulation = Simulation(world, defense, [run], device)
     model, shards = simulation.model, simulation.deals[0].shards
@@ -72,23 +66,19 @@ def measure(world: World, defense: Defense, run: int, device: str = "cpu") -> Ut
     test, held = shuffle(len(data.test))[: training.test_images], shuffle(np.concatenate(shards))
 
     def checkpoint(k: int) -> Checkpoint:
-        average = simulation.gossip.state[:, 0].mean(0)
+        average = simulation.state[:, 0].mean(0)
         on_train = evaluate(model, average, data.train, held[:_CURVE_IMAGES])
         return Checkpoint(k, *on_train, *evaluate(model, average, data.test, test[:_CURVE_IMAGES]))
 
     marks = {training.rounds * i // training.checkpoints for i in range(training.checkpoints)}
-    metered = {training.rounds * (2 * i + 1) // (2 * _METERED_ROUNDS) for i in range(_METERED_ROUNDS)}
-    curve, traffic, sent = [], list[tuple[float, float]](), 0
-    for k, message in simulation.rounds(training.rounds):
-        sent += simulation.gossip.state.numel()
-        if k in marks:
-            curve.append(checkpoint(k))
-        if k in metered or not traffic:
-            traffic.append(_traffic(message))
-    stop, states = simulation.stops[0], simulation.gossip.state[:, 0]
+    meter, curve = Meter(training.rounds), [checkpoint(0)] if marks else []
+    for k in simulation.rounds(training.rounds, meter):
+        if k + 1 in marks and not simulation.stops[0]:
+            curve.append(checkpoint(k + 1))
+    stop, states = simulation.stops[0], simulation.state[:, 0]
     if marks and not stop:
         curve.append(checkpoint(training.rounds))
-    bits, sparse = np.mean(traffic[1:] or traffic or [(math.nan, math.nan)], axis=0).tolist()
+    bits, sparse = meter.bits(model.size, simulation.played)
     stride = min(math.ceil(len(states) / _FULL_PASSES), max(1, len(test) // 2))
     own = [evaluate(model, state, data.test, test[i % stride :: stride])[0] for i, state in enumerate(states)]
     return Utility(
@@ -97,8 +87,9 @@ def measure(world: World, defense: Defense, run: int, device: str = "cpu") -> Ut
         agent_accuracy=float(np.mean(own)),
         bits_per_value=bits,
         bits_sparse=sparse,
-        saturation=float(simulation.saturated[0]) / max(sent, states.numel()),
+        saturation=float(simulation.saturated[0]) / max(meter.values, 1),
         smallest_shard=min(map(len, shards)),
+        steps=simulation.steps,
         guessing=float(np.bincount(data.test.labels[test]).max() / len(test)),
         curve=curve,
     )

@@ -10,7 +10,7 @@ from gossipleak.benchmark.inputs.data.sources import SOURCES
 from gossipleak.benchmark.inputs.models.builtin import MODELS
 from gossipleak.benchmark.inputs.suite import reader
 from gossipleak.benchmark.inputs.suite.schema import SECTIONS, Setup
-from gossipleak.gossip.defense import DEFENSES
+from gossipleak.gossip.algorithm import DEFENSES
 from gossipleak.gossip.options import Options, summary
 from gossipleak.gossip.threats import THREATS
 

@@ -6,7 +6,7 @@ from string import Template
 
 from gossipleak.attacks.interface.attack import ATTACKS
 from gossipleak.benchmark.inputs import plugins
-from gossipleak.gossip.defense import DEFENSES
+from gossipleak.gossip.algorithm import DEFENSES
 from gossipleak.gossip.errors import InputError
 
 

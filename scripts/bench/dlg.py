@@ -21,7 +21,7 @@ from gossipleak.benchmark.running import guard
 from gossipleak.benchmark.training import eavesdropper
 from gossipleak.benchmark.training.simulator import Simulation
 from gossipleak.benchmark.training.transcript.reader import Transcript
-from gossipleak.gossip.defense import DEFENSES
+from gossipleak.gossip.algorithm import DEFENSES
 from gossipleak.gossip.threats import Eavesdropper
 from scripts.bench.measure import Line, seconds, world
 

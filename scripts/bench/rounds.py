@@ -10,7 +10,8 @@ from torch import Tensor
 from gossipleak.benchmark.training import eavesdropper
 from gossipleak.benchmark.training.simulator import Simulation, World
 from gossipleak.defenses.compressors.quantizer import quantize
-from gossipleak.gossip.defense import DEFENSES, Defense
+from gossipleak.gossip.algorithm import DEFENSES
+from gossipleak.gossip.defense import Defense
 from gossipleak.gossip.draws import Draws
 from scripts.bench.measure import Line, side_by_side, world
 

@@ -9,7 +9,7 @@ import torch
 import gossipleak
 from gossipleak.attacks.interface.attack import ATTACKS
 from gossipleak.benchmark.inputs import plugins
-from gossipleak.gossip.defense import DEFENSES
+from gossipleak.gossip.algorithm import DEFENSES
 
 ATTACK = """
 import os, torch

@@ -194,7 +194,7 @@ def test_each_sweep_gets_its_figure(run):
 
 
 def test_built_in_defenses_have_colours_of_their_own():
-    from gossipleak.gossip.defense import DEFENSES
+    from gossipleak.gossip.algorithm import DEFENSES
 
     assert len({style.colour(name) for name in [*DEFENSES.classes, "a plug-in"]}) == len(DEFENSES.classes) + 1
 

@@ -7,7 +7,7 @@ from gossipleak.benchmark.inputs.data import roles
 from gossipleak.benchmark.inputs.suite.schema import Network
 from gossipleak.benchmark.training.batches import Sampler
 from gossipleak.benchmark.training.simulator import Simulation
-from gossipleak.gossip.defense import DEFENSES
+from gossipleak.gossip.algorithm import DEFENSES
 from gossipleak.gossip.draws import Draws
 
 

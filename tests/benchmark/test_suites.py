@@ -12,7 +12,7 @@ import gossipleak
 from gossipleak import _commands as commands
 from gossipleak.benchmark.inputs import plan
 from gossipleak.benchmark.inputs.suite import reader, sweeps, syntax
-from gossipleak.gossip.defense import DEFENSES
+from gossipleak.gossip.algorithm import DEFENSES
 from gossipleak.gossip.errors import InputError
 
 CLEAN = '# Süite\ntrials = 2\nmodel = "mlp"\n\n[[defenses]]\nname = "ternary"\nr = [2, 5]\n'

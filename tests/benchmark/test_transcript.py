@@ -14,7 +14,7 @@ import gossipleak
 from gossipleak.benchmark.training.simulator import Simulation
 from gossipleak.benchmark.training.transcript import layout
 from gossipleak.benchmark.training.transcript.reader import Transcript
-from gossipleak.gossip.defense import DEFENSES
+from gossipleak.gossip.algorithm import DEFENSES
 from gossipleak.gossip.errors import InputError
 
 SMALL = {"model": "linear", "data.resize": 7, "training.rounds": 4}

@@ -6,7 +6,7 @@ import torch
 from scipy import optimize, stats
 
 from gossipleak.defenses import accounting
-from gossipleak.gossip.defense import DEFENSES
+from gossipleak.gossip.algorithm import DEFENSES
 from gossipleak.gossip.draws import Draws
 from gossipleak.gossip.errors import InputError
 from gossipleak.gossip.graph import Graph

@@ -4,6 +4,7 @@ An image's position within its class fixes its role for good, whatever the seed.
 pool that agents draw from, two are the attacker's auxiliary images, and one is kept for tuning attacks.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,12 +17,32 @@ from gossipleak.gossip.errors import InputError
 _AUXILIARY = 4000  # at most
 
 
+LINEUP = 100  # candidates among which an image is re-identified
+_MOST_MEMBERS, _NON_MEMBERS, _MOST_NON_MEMBERS_EACH = 1000, 1000, 50
+_SHARE_OUTSIDE, _MOST_OUTSIDE = 0.2, 3000  # of the pool, when the victim is an ordinary agent
+
+
+@dataclass(frozen=True)
+class Staging:
+    """What an attack's trials must have set aside or planted. Attacks with equal stagings share a simulation."""
+
+    withheld: bool = False  # images of the victim's classes that no agent holds, as decoys and non-members
+    canaries: int = 0
+    ordinary_canaries: bool = False
+
+
 @dataclass(frozen=True)
 class Deal:
     """Indices into the training split, for one trial."""
 
     shards: list[np.ndarray]  # each agent's private images
-    outsiders: np.ndarray  # drawn exactly as the victim's images were, and held by nobody
+    outsiders: np.ndarray  # drawn from the same pool as the victim's images, and held by nobody
+
+
+def membership_sizes(held: int) -> tuple[int, int]:
+    """How many of the victim's images are candidates, and how many non-members go with each of them."""
+    members = min(held, _MOST_MEMBERS)
+    return members, min(math.ceil(_NON_MEMBERS / members), _MOST_NON_MEMBERS_EACH)
 
 
 def auxiliary(data: Dataset) -> np.ndarray:
@@ -29,39 +50,64 @@ def auxiliary(data: Dataset) -> np.ndarray:
 
 
 class Roles:
-    def __init__(self, data: Dataset, setup: Setup) -> None:
+    def __init__(self, data: Dataset, setup: Setup, attacked: bool = True) -> None:
+        """Where nobody attacks and the victim is an ordinary agent, the agents share the whole training set."""
         self._labels, self._setup = data.train.labels, setup
+        self._everything = setup.victim.images == "all" and not attacked
         place = class_ranks(self._labels) % 10
-        self._shared = np.arange(len(place)) if setup.victim.images == "all" else np.flatnonzero(place < 7)
+        self._shared = np.arange(len(place)) if self._everything else np.flatnonzero(place < 7)
         self.pool = np.flatnonzero(place == 9) if setup.victim.pool == "tuning" else self._shared
         held = 0 if setup.victim.images == "all" else setup.victim.images
-        if held > len(self.pool) or held + setup.network.agents - bool(held) > len(self._shared):
+        available = len(self._shared) - self._outside()
+        if held > len(self.pool) or held + setup.network.agents - bool(held) > available:
             raise InputError(
                 f"{setup.network.agents} agents, with {held} images for the victim, need more than the "
                 f"{len(self.pool)} that this data set has for them. Lower victim.images or network.agents."
             )
 
-    def spare(self) -> int:
-        """How many outsiders a trial has: twice the victim's images, if the pool has room for that."""
-        held = 0 if self._setup.victim.images == "all" else self._setup.victim.images
-        return 2 * held if 3 * held + self._setup.network.agents <= len(self.pool) * 0.75 else 0
+    def _outside(self) -> int:
+        """How many images nobody holds, if the victim is an ordinary agent."""
+        if self._setup.victim.images != "all" or self._everything:
+            return 0
+        return min(int(_SHARE_OUTSIDE * len(self._shared)), _MOST_OUTSIDE)
 
-    def deal(self, trial: int) -> Deal:
-        setup = self._setup
+    def deal(self, trial: int, staging: Staging | None = None) -> Deal:
+        setup, held = self._setup, self._setup.victim.images
         rng = np.random.default_rng(derive(setup.seed, "deal", trial))
-        if setup.victim.images == "all":
-            return Deal(
-                _split(self._shared, self._labels, setup.network.agents, setup.training, rng), self.pool[:0]
-            )
+        if held == "all":
+            shuffled = np.random.default_rng(derive(setup.seed, "outside", trial)).permutation(self._shared)
+            outsiders = shuffled[: self._outside()]
+            rest = self._shared[~np.isin(self._shared, outsiders)]
+            return Deal(_split(rest, self._labels, setup.network.agents, setup.training, rng), outsiders)
         # Trials take successive slices of one shuffle, so that no image is a victim twice while others wait.
-        lap, turn = divmod(trial, len(self.pool) // setup.victim.images)
+        lap, turn = divmod(trial, len(self.pool) // held)
         order = np.random.default_rng(derive(setup.seed, "victims", lap)).permutation(self.pool)
-        own = order[turn * setup.victim.images :][: setup.victim.images]
-        outsiders = rng.choice(self.pool[~np.isin(self.pool, own)], self.spare(), replace=False)
+        own = order[turn * held :][:held]
+        outsiders = self._outsiders(own, staging or Staging(), rng)
         rest = self._shared[~np.isin(self._shared, np.concatenate([own, outsiders]))]
+        if len(rest) < setup.network.agents - 1:
+            raise InputError(
+                f"{setup.network.agents} agents need more images than are left beside the decoys and "
+                "non-members that no agent may hold. Lower network.agents or victim.images."
+            )
         shards = _split(rest, self._labels, setup.network.agents - 1, setup.training, rng)
         shards.insert(setup.victim.agent, own)
         return Deal(shards, outsiders)
+
+    def _outsiders(self, own: np.ndarray, staging: Staging, rng: np.random.Generator) -> np.ndarray:
+        others = self.pool[~np.isin(self.pool, own)]
+        if staging.ordinary_canaries:
+            return rng.choice(others, min(staging.canaries, len(others) // 2), replace=False)
+        if not staging.withheld:
+            room = 3 * len(own) + self._setup.network.agents <= len(self.pool) * 0.75
+            return rng.choice(others, 2 * len(own) * room, replace=False)
+        members, each = membership_sizes(len(own))
+        chosen = []
+        for label, count in zip(*np.unique(self._labels[own], return_counts=True)):
+            alike = others[self._labels[others] == label]
+            wanted = max(LINEUP, (each + 1) * math.ceil(count * members / len(own)))
+            chosen.append(rng.choice(alike, min(wanted, 2 * len(alike) // 3), replace=False))
+        return np.concatenate(chosen)
 
 
 def _split(

@@ -16,6 +16,7 @@ from gossipleak.benchmark.inputs.models.blueprint import is_file
 from gossipleak.benchmark.inputs.models.builtin import MODELS
 from gossipleak.benchmark.inputs.suite.schema import SECTIONS, Setup
 from gossipleak.benchmark.inputs.suite.syntax import parse_toml
+from gossipleak.gossip.algorithm import DEFENSES
 from gossipleak.gossip.errors import InputError, unknown
 from gossipleak.gossip.options import match
 
@@ -103,15 +104,19 @@ def _entries(key: str, value: Any) -> list[dict[str, Any]]:
 
 
 def _set_option(part: Part, key: str, rest: str, value: Any) -> bool:
+    """`rest` is NAME.OPTION, or NAME.local.OPTION for an option of a stacked defense."""
     name, _, option = rest.rpartition(".")
+    stacked = key == "defenses" and name.lower().endswith(".local")
+    name = name[: -len(".local")] if stacked else name
+    spell = DEFENSES.canonical if key == "defenses" else str.casefold
     entries = part.setdefault(key, [{"name": LISTS[key]}])
-    chosen = [
-        entry
-        for place, entry in enumerate(entries)
-        if name.lower() in (str(entry["name"]).lower(), str(place))
-    ]
+    chosen = [x for place, x in enumerate(entries) if name == str(place) or spell(name) == spell(x["name"])]
     for entry in chosen:
-        entry[option] = value
+        if stacked:
+            local = entry.get("local", {})
+            entry["local"] = (local if isinstance(local, dict) else {"name": local}) | {option: value}
+        else:
+            entry[option] = value
     return bool(chosen)
 
 

@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from gossipleak.gossip.local_training import LocalTraining
 from gossipleak.gossip.options import Options
 
 MAX_AGENTS = 10_000
@@ -18,20 +19,26 @@ class Data(Options):
 
 class Network(Options):
     topology: str = "ring"
-    """ring, path, star, complete, torus, random, or a CSV file."""
+    """ring, path, star, complete, torus, random, random-matching, random-regular, or a CSV file."""
     agents: int = Field(default=5, ge=2)
     """Number of agents. A graph of your own sets it."""
     link_probability: float = Field(default=0.5, gt=0, le=1)
     """Chance of each link in a random graph."""
+    degree: int = Field(default=2, ge=1)
+    """Links of each agent in a random regular graph, which is drawn afresh in each round."""
+    drop: float = Field(default=0.0, ge=0, lt=1)
+    """Chance that a link fails in a round."""
+    public_seed: int = Field(default=0, ge=0)
+    """Fixes what everyone knows: each round's graph, and the randomness that all agents share."""
     links: list[list[float]] | None = None
     """A graph written out, as [i, j] or [i, j, weight] for each link."""
     start: Literal["public", "private"] = "public"
     """One published start for all, or a secret one for each agent."""
 
 
-class Training(Options):
+class Training(LocalTraining):
     rounds: int = Field(default=1000, ge=2, le=10**7)
-    """Messages that each agent sends."""
+    """Rounds of the algorithm."""
     batch_size: int = Field(default=32, ge=1, le=4096)
     """Images in a batch. An agent with no more than this uses all of its own each round."""
     split: Literal["even", "dirichlet", "by-label"] = "even"
@@ -48,9 +55,9 @@ class Training(Options):
 
 class Victim(Options):
     images: Annotated[int, Field(ge=1)] | Literal["all"] = 1
-    """Size of the victim's private set. "all" shares the whole training set, for suites with no attack."""
+    """Size of the victim's private set. "all" gives it a full share, like every other agent."""
     agent: int = Field(default=0, ge=0)
-    """Which agent is attacked."""
+    """Which agent is attacked. "each" sweeps all that are not the adversary's own."""
     labels: Literal["inferred", "granted"] = "inferred"
     """Whether attacks are told the victim's labels."""
     pool: Literal["reported", "tuning"] = "reported"

@@ -8,6 +8,7 @@ from typing import Any, TypeVar, Union, get_args, get_origin
 
 from gossipleak.benchmark.inputs.suite.reader import LISTS, Part
 from gossipleak.benchmark.inputs.suite.schema import SECTIONS, Setup
+from gossipleak.gossip.algorithm import DEFENSES, Algorithm
 from gossipleak.gossip.errors import InputError
 from gossipleak.gossip.options import Component, Options, Registry, match
 
@@ -41,8 +42,18 @@ def expand(values: Mapping[str, Any], options: type[Options], where: str) -> Ite
                 f"In {where}: {key} is an empty list, so there is nothing to run. Give it a value."
             )
         choices[name] = value if swept else [value]
+        if name == "local" and issubclass(options, Algorithm):
+            choices[name] = [one for given in choices[name] for one in _stacked(given)]
     check_cells(math.prod(map(len, choices.values())))
     return (dict(zip(choices, chosen)) for chosen in product(*choices.values()))
+
+
+def _stacked(given: Any) -> list[Any]:
+    """The `local` defenses that one entry stands for, since its options may be swept too."""
+    if not isinstance(given, Mapping) or not isinstance(given.get("name"), str):
+        return [given]
+    kind, options = DEFENSES.find(given["name"]), {key: x for key, x in given.items() if key != "name"}
+    return [{"name": kind.name} | one for one in expand(options, kind, f"the local defense {kind.name!r}")]
 
 
 def section(part: Part, name: str) -> dict[str, Any]:

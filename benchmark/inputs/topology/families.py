@@ -1,7 +1,9 @@
 """The graph that a suite asks for."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
+from typing import Literal
 
 import networkx as nx
 
@@ -10,9 +12,10 @@ from gossipleak.benchmark.inputs.topology.csv_graph import read
 from gossipleak.benchmark.inputs.topology.links import check_size, from_links
 from gossipleak.gossip.draws import derive
 from gossipleak.gossip.errors import InputError, unknown
-from gossipleak.gossip.graph import Graph
+from gossipleak.gossip.graph import Change, Graph
 
-TOPOLOGIES = ("ring", "path", "star", "complete", "torus", "random")
+TOPOLOGIES = ("ring", "path", "star", "complete", "torus", "random", "random-matching", "random-regular")
+_REDRAWN: dict[str, Literal["matching", "regular"]] = {"random-matching": "matching", "random-regular": "regular"}
 
 
 def _torus(agents: int) -> nx.Graph:
@@ -37,9 +40,20 @@ def _random(agents: int, probability: float, seed: int) -> nx.Graph:
 
 
 def build(network: Network, seed: int) -> Graph:
+    redraw = _REDRAWN.get(network.topology, "never") if network.links is None else "never"
+    if redraw == "regular" and (network.degree >= network.agents or network.degree * network.agents % 2):
+        raise InputError(
+            f"No regular graph of {network.agents} agents has degree {network.degree}. Make network.degree "
+            "smaller than the number of agents, and one of the two even."
+        )
+    change = Change(redraw=redraw, degree=network.degree, drop=network.drop)
+    return replace(_possible_links(network, seed), change=change, public_seed=network.public_seed)
+
+
+def _possible_links(network: Network, seed: int) -> Graph:
     if network.links is not None:
         return from_links(network.links)
-    name, agents = network.topology, network.agents
+    name, agents = "complete" if network.topology in _REDRAWN else network.topology, network.agents
     if name not in TOPOLOGIES:
         if Path(name).name == name and not Path(name).exists():
             raise unknown("topology, and no such file:", name, TOPOLOGIES)

@@ -1,11 +1,11 @@
-"""The bytes of a transcript file, version 1:
+"""The bytes of a transcript file, versions 1 and 2:
 
-preamble | header (JSON) | public tensors (safetensors) | record, payload | record, payload ... | footer
+preamble | header (JSON) | public tensors (safetensors) | record, receivers, payload ... | footer
 """
 
 import math
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
@@ -13,25 +13,31 @@ from torch import Tensor
 
 from gossipleak.benchmark.inputs.models.vetting import MAX_PARAMETERS
 from gossipleak.benchmark.inputs.suite.schema import MAX_AGENTS
+from gossipleak.benchmark.inputs import topology
+from gossipleak.gossip.errors import InputError
+from gossipleak.gossip.graph import Change, Graph
+from gossipleak.gossip.local_training import LocalTraining
 from gossipleak.gossip.options import Options
 from gossipleak.gossip.wire import Code, Floats, Levels, Signs, Sparse
 
-VERSION = 1
+VERSION = 2
 MAGIC, END = b"GOSSIPLK", b"GOSSIPND"
 PREAMBLE = struct.Struct("<8sIIQI")  # magic, version, header bytes, tensor bytes, CRC-32 of both
-RECORD = struct.Struct("<IIBB?xfI")  # round, sender, code, levels, sparse, scale, payload bytes
-CRC = struct.Struct("<I")  # of the record and its payload; it stands between them
+RECORD_1 = struct.Struct("<IIBB?xfI")  # round, sender, code, levels, sparse, scale, payload bytes
+RECORD = struct.Struct("<IIBB??fIIII")  # the same with `direct` for the pad, then exchange, values, receivers
+CRC = struct.Struct("<I")  # of the record and all that it carries; it stands right after the record
 FOOTER = struct.Struct("<IQ8s")  # rounds, bytes of the whole file, end mark
 
 MAX_HEADER = 32 * 2**20
 MAX_TENSORS = 2 * 2**30
 MAX_ROUNDS = 10**7
 MAX_VALUES_A_BYTE = 1000
+MAX_MESSAGE = 4  # times the model's size
 MAX_PIXELS = 3 * 1024**2
 
 
 class Header(Options):
-    """The public parameters. A message's receivers are its sender's neighbours in `links`."""
+    """The public parameters. Those with defaults came with version 2."""
 
     model: str
     shape: list[int] = Field(min_length=3, max_length=3)
@@ -45,6 +51,9 @@ class Header(Options):
     batch_size: int = Field(ge=1, le=10**6)
     victim: int = Field(ge=0)
     images: int = Field(ge=1, le=10**9)
+    training: LocalTraining = LocalTraining()
+    change: Change = Change()
+    public_seed: int = 0
 
     @model_validator(mode="after")
     def _is_plausible(self) -> Self:
@@ -56,11 +65,28 @@ class Header(Options):
             raise ValueError(f"the victim, {self.victim}, is not one of the {self.agents} agents.")
         return self
 
+    def graph(self) -> Graph:
+        links = topology.from_links(self.links, self.agents)
+        if self.change.redraw == "regular" and (not 0 < self.change.degree < self.agents or self.change.degree * self.agents % 2):
+            raise InputError(f"No regular graph of {self.agents} agents has degree {self.change.degree}.")
+        return replace(links, change=self.change, public_seed=self.public_seed)
+
 
 @dataclass(frozen=True)
 class PublicTensors:
     start: Tensor | None  # (D,)
     fixed: dict[str, Tensor]  # frozen weights and buffers
+
+
+@dataclass(frozen=True)
+class Address:
+    """When a message was sent, and between whom."""
+
+    round: int
+    exchange: int
+    sender: int
+    receivers: tuple[int, ...]
+    direct: bool = False  # made for its one receiver, and no broadcast
 
 
 def describe(code: Code) -> tuple[int, int, bool]:

@@ -2,20 +2,26 @@
 
 import json
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Collection, Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import BinaryIO
 
 import safetensors
 import safetensors.torch
 import torch
-from torch import Tensor
+import numpy as np
 
 from gossipleak.benchmark.training.transcript import layout
-from gossipleak.benchmark.training.transcript.layout import Header, PublicTensors
+from gossipleak.benchmark.training.transcript.layout import Address, Header, PublicTensors
 from gossipleak.gossip.errors import InputError
+from gossipleak.gossip.graph import Graph
+from gossipleak.gossip.threats import Hears
+from gossipleak.gossip.wire import Packet
 
-Hears = Callable[[int, int], bool]  # (round, sender)
+
+def _everything(k: int, sender: int, receivers: Collection[int]) -> bool:
+    return True
 
 
 class Transcript:
@@ -38,10 +44,10 @@ class Transcript:
             )
         if size < layout.PREAMBLE.size + layout.FOOTER.size:
             raise self._damaged("it ends in its preamble")
-        _, version, text_size, blob_size, checksum = layout.PREAMBLE.unpack(preamble)
-        if version != layout.VERSION:
+        _, self.version, text_size, blob_size, checksum = layout.PREAMBLE.unpack(preamble)
+        if not 1 <= self.version <= layout.VERSION:
             raise InputError(
-                f"{self.path} has format version {version}, which this release lacks. Upgrade gossipleak."
+                f"{self.path} has format version {self.version}, which this release lacks. Upgrade gossipleak."
             )
         self._first, self._last = layout.PREAMBLE.size + text_size + blob_size, size - layout.FOOTER.size
         file.seek(self._last)
@@ -74,46 +80,66 @@ class Transcript:
             start, {name.removeprefix("fixed."): value for name, value in tensors.items()}
         )
 
-    def _records(self, hears: Hears) -> Iterator[tuple[int, int, Tensor | None]]:
+    @cached_property
+    def graph(self) -> Graph:
+        return self.header.graph()
+
+    def _record(self, file: BinaryIO, hears: Hears) -> tuple[int, Packet | None]:
+        """The round of the next message, and the message if it is heard."""
+        place, header = file.tell(), self.header
+        form = layout.RECORD_1 if self.version == 1 else layout.RECORD
+        if place + form.size + layout.CRC.size > self._last:
+            raise self._damaged(f"the record at byte {place:,} is cut short")
+        record, stored = file.read(form.size), file.read(layout.CRC.size)
+        fields = form.unpack(record)
+        if self.version == 1:  # one broadcast a round, to the sender's neighbours
+            fields = (*fields[:5], False, *fields[5:], 0, header.size, 0)
+        k, sender, kind, levels, sparse, direct, scale, length, exchange, size, count = fields
+        in_range = k < self.rounds and sender < header.agents and count <= header.agents
+        fits = 4 * count + length <= self._last - file.tell() and length <= 8 * size + 64
+        if not (in_range and fits and 0 < size <= layout.MAX_MESSAGE * max(header.size, 1024)):
+            raise self._damaged(f"the record at byte {place:,} is out of range")
+        listed = file.read(4 * count)
+        receivers = tuple(self.graph.neighbours(sender) if self.version == 1 else np.frombuffer(listed, "<u4").tolist())
+        if not receivers or max(receivers) >= header.agents:
+            raise self._damaged(f"the record at byte {place:,} has no valid receiver")
+        if not hears(k, sender, receivers):
+            file.seek(length, 1)
+            return k, None
+        payload = file.read(length)
+        if layout.CRC.pack(zlib.crc32(payload, zlib.crc32(listed, zlib.crc32(record)))) != stored:
+            raise self._damaged(f"agent {sender}'s message in round {k} fails its checksum")
+        try:
+            symbols = layout.code_of(kind, levels, sparse).decode(payload, size)
+        except ValueError as error:
+            raise self._damaged(error) from None
+        return k, Packet(exchange, sender, receivers, torch.from_numpy(symbols).float().mul_(scale), direct)
+
+    def _records(self, hears: Hears) -> Iterator[tuple[int, Packet | None]]:
         with self.path.open("rb") as file:
             file.seek(self._first)
             previous = 0
-            while (place := file.tell()) < self._last:
-                if place + layout.RECORD.size + layout.CRC.size > self._last:
-                    raise self._damaged(f"the record at byte {place:,} is cut short")
-                record, stored = file.read(layout.RECORD.size), file.read(layout.CRC.size)
-                k, sender, kind, levels, sparse, scale, length = layout.RECORD.unpack(record)
-                room = min(self._last - file.tell(), 8 * self.header.size + 64)
-                if not previous <= k < self.rounds or sender >= self.header.agents or length > room:
-                    raise self._damaged(f"the record at byte {place:,} is out of range")
+            while file.tell() < self._last:
+                k, packet = self._record(file, hears)
+                if k < previous:
+                    raise self._damaged(f"round {k} comes after round {previous}")
                 previous = k
-                if not hears(k, sender):
-                    file.seek(length, 1)
-                    yield k, sender, None
-                    continue
-                payload = file.read(length)
-                if layout.CRC.pack(zlib.crc32(payload, zlib.crc32(record))) != stored:
-                    raise self._damaged(f"agent {sender}'s message in round {k} fails its checksum")
-                try:
-                    symbols = layout.code_of(kind, levels, sparse).decode(payload, self.header.size)
-                except ValueError as error:
-                    raise self._damaged(error) from None
-                yield k, sender, torch.from_numpy(symbols).float().mul_(scale)
+                yield k, packet
 
     def verify(self) -> int:
         """Read every message, so that damage shows before any work starts. Returns the rounds in use."""
-        return max((k + 1 for k, _, _ in self._records(lambda k, sender: True)), default=0)
+        return max((k + 1 for k, _ in self._records(_everything)), default=0)
 
-    def read(self, hears: Hears = lambda k, sender: True) -> Iterator[dict[int, Tensor]]:
-        """For each round in turn, sender -> (D,) message."""
-        current: dict[int, Tensor] = {}
+    def read(self, hears: Hears = _everything) -> Iterator[list[Packet]]:
+        """The messages that are heard of each round in turn."""
+        current: list[Packet] = []
         done = 0
-        for k, sender, values in self._records(hears):
+        for k, packet in self._records(hears):
             for _ in range(done, k):
                 yield current
-                current, done = {}, k
-            if values is not None:
-                current[sender] = values
+                current, done = [], k
+            if packet is not None:
+                current.append(packet)
         for _ in range(done, self.rounds):
             yield current
-            current = {}
+            current = []

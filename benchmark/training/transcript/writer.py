@@ -3,10 +3,11 @@
 import zlib
 from pathlib import Path
 
+import numpy as np
 import safetensors.torch
 
 from gossipleak.benchmark.training.transcript import layout
-from gossipleak.benchmark.training.transcript.layout import Header, PublicTensors
+from gossipleak.benchmark.training.transcript.layout import Address, Header, PublicTensors
 from gossipleak.gossip.wire import Message
 
 
@@ -24,11 +25,17 @@ class Writer:
             [layout.PREAMBLE.pack(layout.MAGIC, layout.VERSION, len(text), len(blob), checksum), text, blob]
         )
 
-    def write(self, k: int, sender: int, message: Message, row: int) -> None:
-        payload = message.code.encode(message.symbols[row].cpu().numpy())
+    def write(self, address: Address, message: Message, row: int) -> None:
+        """Write one row of `message`."""
+        symbols = message.symbols[row].cpu().numpy()
         scale = message.scale if isinstance(message.scale, float | int) else float(message.scales()[row])
-        record = layout.RECORD.pack(k, sender, *layout.describe(message.code), scale, len(payload))
-        self._file.writelines([record, layout.CRC.pack(zlib.crc32(payload, zlib.crc32(record))), payload])
+        payload, receivers = message.code.encode(symbols), np.array(address.receivers, "<u4").tobytes()
+        record = layout.RECORD.pack(
+            *(address.round, address.sender, *layout.describe(message.code), address.direct, scale, len(payload)),
+            *(address.exchange, symbols.size, len(address.receivers)),
+        )
+        checksum = zlib.crc32(payload, zlib.crc32(receivers, zlib.crc32(record)))
+        self._file.writelines([record, layout.CRC.pack(checksum), receivers, payload])
 
     def close(self, rounds: int) -> None:
         with self._file:

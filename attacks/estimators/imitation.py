@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gossipleak.attacks.estimators.readings import KnownBatch
+from gossipleak.attacks.estimators.readings import readings
+from gossipleak.gossip.batches import KnownBatch
+from gossipleak.attacks.estimators.rule import rule_of
 from gossipleak.attacks.estimators.track import Track
 from gossipleak.attacks.interface.view import View
 from gossipleak.gossip.draws import Draws
@@ -16,19 +18,20 @@ class Shadows:
     view: View
     weights: Tensor  # (D,) where they begin
     round: int
-    track: Track | None  # None to imitate the difference estimator
+    observed: tuple[Tensor, Tensor] | None  # the real estimate and its precision; None to imitate the rule
 
     def play(self, images: Tensor, labels: Tensor, turn: int) -> tuple[Tensor, Tensor]:
         """(shadows, D) each: the true gradients of images, (shadows, n, C, H, W), and their estimates."""
-        defense, draws = self.view.defense, Draws.seeded(len(images), "shadows", turn)
+        draws = Draws.seeded(len(images), "shadows", turn)
         before = self.weights.expand(len(images), -1)
         images, labels = images[:, : self.view.batch_size], labels[:, : self.view.batch_size]
         clean = self.view.model.gradient(before, images, labels)
-        if self.track is not None:
-            return clean, self._tracked(self.track, clean, draws)
-        sizes = clean.new_full((len(clean), 1), self.view.batch_size if defense.poisson else images.shape[1])
+        if self.observed is not None:
+            return clean, self._tracked(*self.observed, clean, draws)
+        defense = rule_of(self.view.defense)
+        sizes = clean.new_full((len(clean), 1), self.view.batch_size if (defense.stacked or defense).poisson else images.shape[1])
         batch = KnownBatch(clean, sizes, images.shape[1])
-        after = before - defense.step(self.round) * defense.gradient(batch, draws.fork("step"))
+        after = before - defense.step(self.round) * (defense.stacked or defense).gradient(batch, draws.fork("step"))
 
         def heard(state: Tensor, purpose: str) -> Tensor:
             message = defense.send(state.contiguous(), draws.fork(purpose))
@@ -42,12 +45,11 @@ class Shadows:
         )
         return clean, moved / defense.step(self.round)
 
-    def _tracked(self, track: Track, clean: Tensor, draws: Draws) -> Tensor:
+    def _tracked(self, moved: Tensor, precision: Tensor, clean: Tensor, draws: Draws) -> Tensor:
         """Replaying every round for thousands of shadows is out of reach, so each is one step plus the noise.
 
         What the best-fitting shadow leaves unexplained of the real track tells how loud that noise is.
         """
-        moved, precision = track.pooled()
         along = (clean * precision) @ moved / ((clean.square() @ precision).sqrt() + 1e-30)
         signal = along.abs().max()
         noise = ((moved.square() @ precision - signal**2).clamp(min=0) / len(moved)).sqrt()

@@ -1,0 +1,200 @@
+"""The general estimator: a linear filter from all that is heard to the victim's gradients, fitted on shadows.
+
+Most algorithms treat all weights alike, so each weight of each shadow run is one training sample. Rounds are
+taken a stage at a time. A stage regresses the hidden state (models, memories, and the victim's summed
+gradients so far) on what it heard and on the last stage's estimate of that state. That is a Kalman filter
+whose gains are learned, so its time grows only linearly with the rounds, and its memory not at all.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gossipleak.attacks.estimators import channels, regression
+from gossipleak.attacks.estimators.channels import Channels
+from gossipleak.attacks.estimators.estimate import Estimate
+from gossipleak.attacks.estimators.shadow_runs import ShadowRound
+from gossipleak.attacks.estimators.track import Track
+from gossipleak.attacks.interface.view import Unsupported, View
+
+_SAMPLES = 2**16  # weights of each run
+_STAGE = 96  # vectors heard, after which a stage ends
+_HELD_VALUES = 2**24  # of the real run's vectors, before they are folded into the estimate
+EXACT = 0.995  # a reading that more rounds cannot usefully improve
+_CLEAN = 0.9  # a reading above which windows can be told apart
+
+
+@dataclass(frozen=True)
+class _Stage:
+    last: int  # round
+    features: list[str]
+    targets: list[str]
+    coefficients: Tensor  # (targets, features)
+
+
+@dataclass(frozen=True)
+class Filter:
+    stages: list[_Stage]
+    decoded: bool
+    calls: list[int]  # the victim's gradients in each window
+    step_size: float  # how far its first gradient moved it
+    noises: Tensor  # (windows,) the mean squared error of each window's estimate, at its own scale
+    growth: float  # the error's variance at a weight w is proportional to 1 + growth |w|
+    reading: float  # `regression.likeness` of the summed gradient, on runs that were not fitted
+    tested: tuple[Tensor, Tensor]  # the estimate and the truth behind it, each (2, samples)
+
+    @property
+    def rounds(self) -> int:
+        return self.stages[-1].last + 1
+
+    def apply(self, view: View) -> Track:
+        state = self._filtered(view)
+        windows = range(len(self.calls))
+        sums, places = (torch.cat([state[f"{kind} {w}"] for w in windows]).float() for kind in ("sum", "place"))
+        moved, steps = sums * self.step_size, [calls * self.step_size for calls in self.calls]
+        by_value = 1 / (1 + self.growth * places.abs().mean(0))
+        device, end = view.model.device, state[f"x of {view.victim}"][0].float().to(view.model.device)
+        if self.reading >= _CLEAN:
+            precision = by_value * (self.noises.min() / self.noises).float()[:, None]
+            parts = (part.to(device) for part in (moved, precision, places))
+            return Track(*parts, steps, False, end, self.calls, self.step_size)
+        moved, calls = moved.cumsum(0), torch.tensor(self.calls)
+        unmoved = torch.cat([places[1:], end.cpu()[None]]) + moved
+        parts = (part.to(device) for part in (moved, by_value * calls[:, None], unmoved))
+        totals = calls.cumsum(0).tolist()
+        return Track(*parts, [total * self.step_size for total in totals], True, end, totals, self.step_size)
+
+    def first_gradient(self, view: View) -> Estimate:
+        """The mean gradient of the first window."""
+        state = self._filtered(view)
+        total, place = (state[name][0].float().to(view.model.device) for name in ("sum 0", "place 0"))
+        error = 0.0 if self.reading >= EXACT else (1 - max(self.reading, 0) ** 2) ** 0.5
+        return Estimate(total / self.calls[0], place, error=error)
+
+    def _filtered(self, view: View) -> dict[str, Tensor]:
+        """The last stage's estimates, each (1, D)."""
+        if view.rounds < self.rounds:
+            raise Unsupported(f"{self.rounds} rounds, and the transcript has {view.rounds}")
+        reader, stream = Channels(view, self.decoded), view.stream(channels.senders_read(view))
+        state: dict[str, Tensor] = {}
+        for stage in self.stages:
+            columns = {name: column for column, name in enumerate(stage.features)}
+            total = torch.zeros(len(stage.targets), 1, view.model.size, dtype=torch.float64)
+            held = state | ({} if view.start is None else {"start": view.start[None].cpu()})
+            for heard in stream:
+                held |= {name: values.cpu() for name, values in reader.of(heard).items()}
+                ends = heard.index == stage.last
+                if ends or len(held) * view.model.size > _HELD_VALUES:
+                    if names := [name for name in held if name in columns]:
+                        wanted = stage.coefficients[:, [columns[name] for name in names]]
+                        regression.combine(wanted, [held[name] for name in names], total)
+                    held = {}
+                if ends:
+                    break
+            state = dict(zip(stage.targets, total))
+        return state
+
+
+class _Fitting:
+    """Tensors are (runs, samples)."""
+
+    def __init__(self, view: View, start: Tensor | None, windows: Sequence[range], decoded: bool) -> None:
+        self._view, self._windows, self._decoded = view, windows, decoded
+        self._samples = regression.coordinates(view.model.size, _SAMPLES)
+        self._reader = Channels(view, decoded)
+        self._always = {} if start is None else {"start": self._sampled(start)}
+        self._heard: dict[str, Tensor] = {}  # in this stage
+        self._latest: dict[str, Tensor] = {}  # in the last round that had anything
+        self._estimates: dict[str, Tensor] = {}
+        self._truth: dict[str, Tensor] = {}  # each window's summed gradient, and the place of its first
+        self._calls: dict[int, int] = {}  # by window, for those that have any
+        self._first_steps: list[tuple[Tensor, Tensor]] = []
+        self._stages: list[_Stage] = []
+
+    def _sampled(self, values: Tensor) -> Tensor:
+        return values.cpu()[:, self._samples].nan_to_num(0, 0, 0)
+
+    def add(self, shadow: ShadowRound, last: bool) -> None:
+        k = shadow.heard.index
+        if heard := {name: self._sampled(x) for name, x in self._reader.of(shadow.heard).items()}:
+            self._heard, self._latest = self._heard | heard, heard
+        window = next((w for w, rounds in enumerate(self._windows) if k in rounds), None)
+        for gradient, place in zip(shadow.gradients[self._view.victim], shadow.places):
+            if len(self._first_steps) < 2:
+                self._first_steps.append((self._sampled(gradient), self._sampled(place)))
+            if window is not None:
+                self._calls[window] = self._calls.get(window, 0) + 1
+                number = len(self._calls) - 1
+                if self._calls[window] == 1:
+                    self._truth[f"place {number}"] = self._sampled(place)
+                self._truth[f"sum {number}"] = self._truth.get(f"sum {number}", 0) + self._sampled(gradient)
+        if last or len(self._heard) >= _STAGE:
+            self._close(shadow)
+
+    def _close(self, shadow: ShadowRound) -> None:
+        targets = dict(self._truth)
+        for agent, state in shadow.states.items():
+            targets |= {f"{name} of {agent}": self._sampled(values) for name, values in state.items()}
+            targets |= {f"gradient of {agent}": self._sampled(x) for x in shadow.gradients[agent][-1:]}
+        # An algorithm may keep state where we cannot see it, so the last messages are handed on as well.
+        targets |= dict(list(self._latest.items())[:8])
+        features = self._always | self._estimates | self._heard
+        if not features or not (self._stages or self._heard):
+            raise Unsupported("messages, and it hears none")
+        rows = list(features.values())
+        coefficients = regression.solve(*regression.moments(rows, list(targets.values()), len(rows[0]) - 2))
+        self._stages.append(_Stage(shadow.heard.index, list(features), list(targets), coefficients))
+        self._estimates, self._heard = dict(zip(targets, regression.combine(coefficients, rows))), {}
+
+    def _step_size(self) -> float:
+        if len(self._first_steps) < 2:
+            return 1.0
+        (gradient, before), (_, after) = self._first_steps
+        step = float(((before - after) * gradient).sum() / gradient.square().sum())
+        return step if 0 < step < torch.inf else 1.0
+
+    def _growth(self, error: Tensor) -> float:
+        """Quantizers are noisier on larger weights."""
+        places = [self._estimates[f"place {w}"].abs() for w in range(len(self._calls))]
+        size = torch.stack(places).mean(0)
+        moments = regression.moments([torch.ones_like(size), size], [error.square()], len(size))
+        level, slope = regression.solve(*moments)[0].tolist()
+        return 0.0 if slope <= 0 else slope / max(level, slope * float(size.mean()) / 10)
+
+    def result(self) -> Filter:
+        if not self._calls:
+            raise Unsupported("a round in which the victim trains")
+        names = [f"sum {w}" for w in range(len(self._calls))]
+        found, real = (torch.stack([side[name] for name in names]).double() for side in (self._estimates, self._truth))
+        noises = torch.stack([_error(*pair).square().mean() for pair in zip(found, real)])
+        noises = noises.clamp(min=1e-6 * float(found.square().mean()) + 1e-60)
+        total, truth = found.sum(0), real.sum(0)
+        reading = regression.likeness(total, truth)
+        growth = self._growth(_error(total, truth)) if reading < _CLEAN else 0.0
+        calls, tested = list(self._calls.values()), (total[-2:].clone(), truth[-2:].clone())
+        return Filter(self._stages, self._decoded, calls, self._step_size(), noises, growth, reading, tested)
+
+
+def _error(estimate: Tensor, truth: Tensor) -> Tensor:
+    """What of the estimate is no multiple of the truth."""
+    return estimate - truth * (estimate * truth).sum() / (truth.square().sum() + 1e-300)
+
+
+def fit(
+    view: View, start: Tensor | None, shadows: Iterable[ShadowRound], windows: Sequence[range], decoded: bool
+) -> Filter:
+    """The filter for the victim's summed gradient in each of `windows`, from all of `view.rounds` rounds.
+
+    `start`, (runs, D), is that of the shadow runs, whose last two must be a test pair.
+    """
+    fitting = _Fitting(view, start, windows, decoded)
+    for shadow in shadows:
+        fitting.add(shadow, last=shadow.heard.index == view.rounds - 1)
+    return fitting.result()
+
+
+def sampled(view: View, values: Tensor) -> Tensor:
+    """(..., samples) the weights of `values`, (..., D), that `Filter.tested` holds."""
+    return values.cpu()[..., regression.coordinates(view.model.size, _SAMPLES)]

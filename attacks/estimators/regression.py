@@ -1,0 +1,59 @@
+"""Least squares in which every weight of the model is one sample. It is in float64, and so on the CPU."""
+
+import torch
+from torch import Tensor
+
+_PIECE = 8192  # samples that are converted and multiplied at a time
+_RIDGE = 1e-14  # just above float64's rounding of a Gram matrix
+
+
+def coordinates(size: int, most: int) -> Tensor | slice:
+    """The weights that serve as samples."""
+    if size <= most:
+        return slice(None)
+    return torch.randperm(size, generator=torch.Generator().manual_seed(0))[:most].sort().values
+
+
+def _piece(rows: list[Tensor], run: int, first: int) -> Tensor:
+    return torch.stack([row[run, first : first + _PIECE].double() for row in rows])
+
+
+def moments(features: list[Tensor], targets: list[Tensor], runs: int) -> tuple[Tensor, Tensor]:
+    """F F^T and F T^T over the first `runs` rows of tensors that are each (runs, samples)."""
+    gram = torch.zeros(len(features), len(features), dtype=torch.float64)
+    cross = torch.zeros(len(features), len(targets), dtype=torch.float64)
+    for run in range(runs):
+        for first in range(0, features[0].shape[1], _PIECE):
+            known, wanted = _piece(features, run, first).numpy(), _piece(targets, run, first).numpy()
+            gram += torch.from_numpy(known @ known.T)
+            cross += torch.from_numpy(known @ wanted.T)
+    return gram, cross
+
+
+def solve(gram: Tensor, cross: Tensor) -> Tensor:
+    """(targets, features) the coefficients. Features that repeat others, or that overflowed, do no harm."""
+    gram, cross = gram.nan_to_num(0, 0, 0), cross.nan_to_num(0, 0, 0)
+    scale = torch.where(gram.diagonal() > 0, gram.diagonal().rsqrt(), 0)[:, None]
+    strengths, axes = torch.linalg.eigh(gram * scale * scale.T)
+    inverse = torch.where(strengths > _RIDGE * len(gram), 1 / strengths, 0)[:, None]
+    return (scale * (axes @ (inverse * (axes.T @ (scale * cross))))).T
+
+
+def combine(coefficients: Tensor, features: list[Tensor], into: Tensor | None = None) -> Tensor:
+    """(targets, runs, samples) `coefficients` times `features`, each (runs, samples), added to `into`."""
+    runs, samples = features[0].shape
+    out = torch.zeros(len(coefficients), runs, samples, dtype=torch.float64) if into is None else into
+    for run in range(runs):
+        for first in range(0, samples, _PIECE):
+            product = coefficients.numpy() @ _piece(features, run, first).numpy()
+            out[:, run, first : first + _PIECE] += torch.from_numpy(product)
+    return out
+
+
+def likeness(estimate: Tensor, truth: Tensor, precision: Tensor | float = 1.0) -> float:
+    """The cosine between how the last two runs differ in the estimate and in truth, each (runs, samples).
+
+    Those runs share a start, so whatever can be guessed without the victim's messages counts for nothing.
+    """
+    found, real = ((x[-1].double() - x[-2].double()) * precision**0.5 for x in (estimate, truth))
+    return float((found @ real / (found.norm() * real.norm())).nan_to_num(0, 0, 0))

@@ -1,0 +1,101 @@
+"""The general estimator for single rounds: each round's gradient from the few rounds around it."""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gossipleak.attacks.estimators import channels, regression
+from gossipleak.attacks.estimators.channels import Channels
+from gossipleak.attacks.estimators.estimate import Estimate
+from gossipleak.attacks.estimators.shadow_runs import Cast, ShadowRuns
+from gossipleak.attacks.interface.view import Unsupported, View
+
+_SAMPLES = 4096  # weights of each run
+_SPAN = 4  # rounds read for one gradient: its own, the next, and two before
+_EXACT = 1e-5  # share of a gradient's variance that rounding may leave unexplained
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    features: list[str]
+    coefficients: Tensor  # (2, features) for the gradient, and for where it was taken
+    error: float
+
+
+@dataclass(frozen=True)
+class Roundwise:
+    recipes: dict[int, _Recipe]  # by the round after the gradient's
+    decoded: bool
+
+    @property
+    def reading(self) -> float:
+        """The cosine with the true gradient that a typical round attains."""
+        errors = sorted(recipe.error for recipe in self.recipes.values())
+        return (1 - errors[len(errors) // 2] ** 2) ** 0.5
+
+    def apply(self, view: View) -> Iterator[Estimate]:
+        reader, device = Channels(view, self.decoded), view.model.device
+        recent = deque([{} if view.start is None else {"start": view.start[None].cpu()}], _SPAN)
+        for heard in view.stream(channels.senders_read(view)):
+            recent.append({name: values.cpu() for name, values in reader.of(heard).items()})
+            known = {name: values for one in recent for name, values in one.items()}
+            recipe = self.recipes.get(heard.index)
+            if recipe is not None and all(name in known for name in recipe.features):
+                found = regression.combine(recipe.coefficients, [known[name] for name in recipe.features])
+                gradient, weights = found[:, 0].float().to(device)
+                yield Estimate(gradient, weights, error=recipe.error)
+
+
+def _recipe(features: dict[str, Tensor], own: list[Tensor], earlier: list[Tensor], place: Tensor) -> _Recipe:
+    """For the mean of the round's `own` gradients; or for another mix, if only that can be read exactly.
+
+    With momentum and local steps together, or with a mask that never changes, no message shows that mean
+    alone. Some mix of this round's gradients and the last one's can still be free of all else.
+    """
+    rows, gradients, runs = list(features.values()), own + earlier, len(place)
+    gram, cross = regression.moments(rows, [*gradients, place], runs)
+    coefficients = regression.solve(gram, cross)
+    variance = regression.moments(gradients, gradients[:1], runs)[0]
+    explained = coefficients[:-1] @ cross[:, :-1]
+
+    def unexplained(mix: Tensor) -> float:
+        return float((1 - mix @ explained @ mix / (mix @ variance @ mix)).nan_to_num(1).clamp(0, 1))
+
+    mix = (torch.arange(len(gradients)) < len(own)).double() / len(own)
+    if unexplained(mix) > _EXACT:
+        strengths, axes = torch.linalg.eigh(variance)
+        whiten = axes * torch.where(strengths > 1e-8 * strengths[-1], strengths.rsqrt(), 0)
+        best = whiten @ torch.linalg.eigh(whiten.T @ explained @ whiten)[1][:, -1]
+        weight = best[: len(own)].sum()
+        if unexplained(best) <= _EXACT and weight.abs() > 1e-2 * best.abs().sum():
+            mix = best / weight
+    error = unexplained(mix)
+    both = torch.stack([mix @ coefficients[:-1], coefficients[-1]])
+    return _Recipe(list(features), both, 0.0 if error <= _EXACT else error**0.5)
+
+
+def fit(view: View, decoded: bool) -> Roundwise:
+    samples, runs = regression.coordinates(view.model.size, _SAMPLES), range(2)
+    shadows = ShadowRuns(view, Cast(runs, runs), [view.victim], channels.senders_read(view))
+
+    def sampled(values: Tensor) -> Tensor:
+        return values.cpu()[:, samples].nan_to_num(0, 0, 0)
+
+    reader, recipes = Channels(view, decoded), {}
+    recent = deque([{} if shadows.start is None else {"start": sampled(shadows.start)}], _SPAN)
+    earlier: list[Tensor] = []
+    own: list[Tensor] = []
+    place = None
+    for shadow in shadows.rounds(view.rounds):
+        recent.append({name: sampled(values) for name, values in reader.of(shadow.heard).items()})
+        features = {name: values for one in recent for name, values in one.items()}
+        if own and place is not None and features.keys() - {"start"}:
+            recipes[shadow.heard.index] = _recipe(features, own, earlier, place)
+        earlier, own = own, [sampled(gradient) for gradient in shadow.gradients[view.victim]]
+        place = sampled(shadow.places[0]) if own else None
+    if not recipes:
+        raise Unsupported("messages, and it hears none")
+    return Roundwise(recipes, decoded)

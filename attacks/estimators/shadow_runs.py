@@ -1,0 +1,153 @@
+"""The adversary runs the public algorithm on its auxiliary images, where it knows every answer."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gossipleak.attacks.interface.view import Round, View
+from gossipleak.gossip.agents import Setting
+from gossipleak.gossip.batches import Sampler, Shards
+from gossipleak.gossip.draws import Draws
+from gossipleak.gossip.examples import Examples
+from gossipleak.gossip.observer import Exchange, Observer
+from gossipleak.gossip.run import Run
+from gossipleak.gossip.wire import Message, Packet
+
+_MADE_UP_IMAGES = 256
+
+
+class QuietDraws(Draws):
+    """Every normal draw is zero, which turns Gaussian noise and masks off."""
+
+    def fork(self, *purpose: object) -> Draws:
+        return QuietDraws(super().fork(*purpose).keys)
+
+    def normal(self, like: Tensor) -> Tensor:
+        return torch.zeros(like.shape, dtype=like.dtype, device=like.device)
+
+
+@dataclass(frozen=True)
+class Cast:
+    """The runs. Those with equal numbers have equal starts, or equal images."""
+
+    starts: Sequence[int]
+    images: Sequence[int]
+    quiet: bool = False  # with no Gaussian noise, no masks, and the same batch at each step
+
+    @classmethod
+    def with_test_pair(cls, fitted: int, quiet: bool = False) -> "Cast":
+        """The last two runs share a start and serve for testing: only their data can tell them apart."""
+        return cls([*range(fitted + 1), fitted], range(fitted + 2), quiet)
+
+
+@dataclass(frozen=True)
+class ShadowRound:
+    """Tensors are (runs, D), and valid until the next round is asked for."""
+
+    heard: Round  # what the adversary gets
+    gradients: dict[int, list[Tensor]]  # of each watched agent, in the order of its steps
+    places: list[Tensor]  # where the victim took each of them
+    states: dict[int, dict[str, Tensor]]  # each watched agent's model, "x", and memory after the round
+
+
+class _Watcher(Observer):
+    def __init__(self, view: View, watched: Sequence[int], senders: Sequence[int] | None) -> None:
+        self._view, self._watched, self._senders = view, watched, senders
+        self._hears = view.threat.hearing(view.graph, view.victim)
+        self.insiders = view.threat.insiders(view.graph, view.victim)
+        self.clear()
+
+    def clear(self) -> None:
+        self.packets: list[Packet] = []
+        self.private: dict[int, dict[str, Tensor]] = defaultdict(dict)
+        self.gradients: dict[int, list[Tensor]] = {agent: [] for agent in self._watched}
+        self.places: list[Tensor] = []
+
+    def of(self, agent: int, rows: Tensor) -> Tensor:
+        return rows.unflatten(0, (self._view.graph.agents, -1))[agent]
+
+    def sent(self, exchange: Exchange) -> None:
+        slots = len(exchange.graph.directed[0]) if exchange.direct else exchange.graph.agents
+        runs, scales = len(exchange.message.symbols) // max(slots, 1), exchange.message.scales()
+        for slot, sender, receivers in exchange.addresses():
+            if self._hears(exchange.round, sender, receivers) and (self._senders is None or sender in self._senders):
+                rows = slice(slot * runs, (slot + 1) * runs)
+                values = Message(exchange.message.symbols[rows], scale=scales[rows]).values()
+                self.packets.append(Packet(exchange.index, sender, receivers, values, exchange.direct))
+
+    def knew(self, k: int, agent: int, name: str, values: Tensor) -> None:
+        self.private[agent][name] = values.clone()
+
+    def computed(self, k: int, gradient: Tensor, at: Tensor) -> None:
+        for agent in self._watched:
+            self.gradients[agent].append(self.of(agent, gradient).clone())
+        self.places.append(self.of(self._view.victim, at).clone())
+
+
+class ShadowRuns:
+    """They follow from public facts alone, and are the same for every trial of a cell."""
+
+    def __init__(self, view: View, cast: Cast, watched: Sequence[int], senders: Sequence[int] | None) -> None:
+        """`watched` are the agents whose truth is wanted, and `senders` those whose messages are, or all."""
+        agents, runs = range(view.graph.agents), len(cast.starts)
+        public = view.start is not None
+        owners = [0] if public else agents
+        start = torch.stack(
+            [torch.stack([_start(view, number * len(owners) + owner) for number in cast.starts]) for owner in owners]
+        )
+        self.start: Tensor | None = start[0] if public else None
+        data = view.auxiliary or _made_up(view)
+        shards = [_shard(view, cast, len(data.labels), agent, number) for agent in agents for number in cast.images]
+        sampler = Sampler(shards, view.batch_size, view.defense.sampling_under(view.training), view.model.size)
+        draws = Draws.of_runs(len(agents), range(runs), "shadow")
+        setting = Setting(
+            view.graph,
+            start.expand(len(agents), -1, -1),
+            QuietDraws(draws.keys) if cast.quiet else draws,
+            Shards(view.model, data, sampler),
+            view.training,
+            public,
+        )
+        self._watcher, self._watched = _Watcher(view, watched, senders), watched
+        self._run = Run(view.defense, setting, self._watcher)
+
+    def rounds(self, count: int) -> Iterator[ShadowRound]:
+        watcher, agents = self._watcher, self._run.agents
+        for k in range(count):
+            watcher.clear()
+            self._run.play(k)
+            kept = {f"memory.{name}": values for name, values in agents.memory.items()}
+            like_x = {name: x for name, x in kept.items() if getattr(x, "shape", None) == agents.x.shape}
+            states = {
+                agent: {name: watcher.of(agent, values) for name, values in ({"x": agents.x} | like_x).items()}
+                for agent in self._watched
+            }
+            heard = Round.of(k, watcher.packets, watcher.private)
+            yield ShadowRound(heard, watcher.gradients, watcher.places, states)
+
+
+def _start(view: View, number: int) -> Tensor:
+    if view._shadow_start is not None:
+        return view._shadow_start(number).to(view.model.device)
+    spread = 0.05 if view.start is None else float(view.start.std())
+    generator = torch.Generator().manual_seed(number)
+    return (spread * torch.randn(view.model.size, generator=generator)).to(view.model.device)
+
+
+def _made_up(view: View) -> Examples:
+    """Smooth blots with random labels, for an adversary with no auxiliary images."""
+    generator, (channels, *sides) = torch.Generator().manual_seed(0), view.model.shape
+    coarse = torch.randn(_MADE_UP_IMAGES, channels, 7, 7, generator=generator)
+    images = torch.nn.functional.interpolate(coarse, sides, mode="bilinear").clamp(0, 1)
+    labels = torch.randint(view.model.classes, (_MADE_UP_IMAGES,), generator=generator)
+    return Examples(images.to(view.model.device), labels.to(view.model.device))
+
+
+def _shard(view: View, cast: Cast, available: int, agent: int, number: int) -> np.ndarray:
+    count = view.images if agent == view.victim else max(available, view.batch_size + 1)
+    count = min(count, view.batch_size) if cast.quiet else count
+    return np.resize(np.random.default_rng([agent, number]).permutation(available), count)

@@ -1,0 +1,10 @@
+"""What an attack tells the referee before any trial is simulated."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Listening:
+    rounds: int  # how many it reads, so that a trial is simulated no further
+    local: bool  # whether the messages of the victim and its neighbours are all that it reads
+    doubt: str = ""  # why its failure would be no evidence of privacy

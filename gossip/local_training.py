@@ -1,0 +1,68 @@
+"""What an agent does with its gradients between two exchanges. The steps are those of torch.optim."""
+
+from collections.abc import Callable, MutableMapping
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+from torch import Tensor
+
+from gossipleak.gossip.options import Options
+
+_BETAS, _EPSILON = (0.9, 0.999), 1e-8
+
+
+class LocalTraining(Options):
+    local_steps: int = Field(default=1, ge=1, le=1000)
+    """Steps in a round, each on a fresh batch."""
+    optimizer: Literal["sgd", "adam"] = "sgd"
+    """Its state lasts through the run, and is never sent."""
+    momentum: float = Field(default=0.0, ge=0, lt=1)
+    """Heavy-ball momentum, for SGD."""
+    weight_decay: float = Field(default=0.0, ge=0)
+    """This multiple of the weights is added to each gradient."""
+    sampling: Literal["replacement", "epochs"] = "replacement"
+    """Draw each batch with replacement, or walk through a fresh shuffle in each epoch."""
+
+    @model_validator(mode="after")
+    def _momentum_is_for_sgd(self) -> Self:
+        if self.optimizer == "adam" and self.momentum:
+            raise ValueError('momentum is for SGD, and Adam has its own. Remove it, or set optimizer = "sgd".')
+        return self
+
+    @property
+    def plain(self) -> bool:
+        """Whether a round's training is one step along one gradient."""
+        return self.local_steps == 1 and self.optimizer == "sgd" and not (self.momentum or self.weight_decay)
+
+
+class Optimizer:
+    """Keeps its tensors in the agents' memory, where an insider finds its own."""
+
+    def __init__(self, training: LocalTraining, memory: MutableMapping[str, Tensor]) -> None:
+        self._training, self._memory = training, memory
+        self._steps = 0
+
+    def train(self, x: Tensor, eta: float, gradient_at: Callable[[Tensor], Tensor]) -> Tensor:
+        """(rows, D) the models after one round's local steps of size `eta`. `x` is left as it is."""
+        for _ in range(self._training.local_steps):
+            gradient = gradient_at(x)
+            if self._training.weight_decay:
+                gradient = gradient.add(x, alpha=self._training.weight_decay)
+            direction = self._adam(gradient) if self._training.optimizer == "adam" else self._sgd(gradient)
+            x = x.add(direction, alpha=-eta)
+        return x
+
+    def _sgd(self, gradient: Tensor) -> Tensor:
+        if not self._training.momentum:
+            return gradient
+        velocity = gradient.add(self._memory["sgd.velocity"], alpha=self._training.momentum)
+        self._memory["sgd.velocity"] = velocity
+        return velocity
+
+    def _adam(self, gradient: Tensor) -> Tensor:
+        self._steps += 1
+        mean = self._memory["adam.mean"].lerp(gradient, 1 - _BETAS[0])
+        square = self._memory["adam.square"].lerp(gradient.square(), 1 - _BETAS[1])
+        self._memory["adam.mean"], self._memory["adam.square"] = mean, square
+        spread = (square / (1 - _BETAS[1] ** self._steps)).sqrt_().add_(_EPSILON)
+        return mean / spread.mul_(1 - _BETAS[0] ** self._steps)
