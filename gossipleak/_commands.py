@@ -20,7 +20,7 @@ from gossipleak.benchmark.reporting.publish import Presentation, publish
 from gossipleak.benchmark.running import runner
 from gossipleak.benchmark.running.keys import digest
 from gossipleak.benchmark.running.output import folder as folders
-from gossipleak.benchmark.running.output import manifest, stored
+from gossipleak.benchmark.running.output import gate, manifest, stored
 from gossipleak.benchmark.running.output.atomic import slug
 from gossipleak.benchmark.running.output.stored import Stored
 from gossipleak.benchmark.running.runner import Backend, Listener
@@ -101,8 +101,12 @@ def _labels(paths: Sequence[Path]) -> list[str]:
 
 
 def _resolved(folder: Path) -> dict[str, str]:
-    path = folder / runner.RESOLVED
-    return {runner.RESOLVED: path.read_text("utf-8", "replace")} if path.is_file() else {}
+    path = gate.find(folder, runner.RESOLVED)
+    if path is None:
+        return {}
+    text = path.read_text("utf-8", "replace")
+    foreign = gate.is_shared(path) and not text.startswith("description = ")  # as every resolved suite does
+    return {} if foreign else {runner.RESOLVED: text}
 
 
 def report(

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from gossipleak.benchmark.running.guard import CRASHED
+from gossipleak.benchmark.running.output import gate
 from gossipleak.benchmark.running.output.atomic import write_atomically
 from gossipleak.benchmark.running.trials import Outcome
 
@@ -31,21 +32,24 @@ class Store:
     def transcript_place(key: str) -> str:
         return f"transcripts/{key}.transcript"
 
+    def _write(self, place: str, content: bytes | str) -> None:
+        write_atomically(gate.inside(self.folder, place), content)
+
     def put(self, key: str, outcome: Outcome | bytes) -> None:
         if isinstance(outcome, bytes):
-            write_atomically(self.folder / self.transcript_place(key), outcome)
+            self._write(self.transcript_place(key), outcome)
             return
         if outcome.log:
-            write_atomically(self.folder / self.log_place(key), outcome.log.encode(errors="replace"))
+            self._write(self.log_place(key), outcome.log.encode(errors="replace"))
         buffer = io.BytesIO()
         record = np.array(json.dumps({"version": VERSION} | outcome.record).encode())
         np.savez(buffer, record=record, **outcome.arrays)  # type: ignore[arg-type]
-        write_atomically(self.folder / self.place(key), buffer.getvalue())
+        self._write(self.place(key), buffer.getvalue())
 
     def get(self, key: str) -> Outcome | None:
-        """None if it is missing or damaged: either way it is computed again."""
+        """None if it is missing, damaged or a link: it is computed again."""
         try:
-            with (self.folder / self.place(key)).open("rb") as raw, np.load(raw) as file:
+            with gate.readable(self.folder, self.place(key)).open("rb") as raw, np.load(raw) as file:
                 arrays = dict(file)
             record = json.loads(arrays.pop("record").item())
         except (OSError, ValueError, EOFError, KeyError, NotImplementedError, zipfile.BadZipFile, zlib.error):
@@ -58,4 +62,4 @@ class Store:
         return outcome is not None and not outcome.record["status"].startswith(CRASHED)
 
     def has_transcript(self, key: str) -> bool:
-        return (self.folder / self.transcript_place(key)).exists()
+        return gate.find(self.folder, self.transcript_place(key)) is not None

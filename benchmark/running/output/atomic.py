@@ -9,10 +9,13 @@ PARTIAL = ".partial"
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:
+    """Take `path` from `gate.inside`. Its entry is replaced, so no link is written through."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{os.getpid()}{PARTIAL}")
     try:
-        partial.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
+        partial.unlink(missing_ok=True)
+        with partial.open("xb") as file:
+            file.write(content.encode(errors="replace") if isinstance(content, str) else content)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

@@ -1,15 +1,15 @@
 """Owning an output folder: one writer at a time, and nobody's files overwritten unannounced."""
 
 import json
-import shutil
+import os
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import count
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 import filelock
 
-from gossipleak.benchmark.running.output import manifest
+from gossipleak.benchmark.running.output import gate, manifest
 from gossipleak.benchmark.running.output.atomic import PARTIAL, write_atomically
 from gossipleak.benchmark.running.output.manifest import Manifest
 from gossipleak.benchmark.running.output.stored import Stored
@@ -17,15 +17,16 @@ from gossipleak.gossip.errors import InputError
 
 _OWNER, _LOCK, SCRATCH = ".gossipleak.json", ".gossipleak.lock", ".scratch"
 _HARMLESS = {_LOCK, ".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
+_SUBFOLDERS = ("store", "logs", "transcripts", "figures", "earlier")
 _VERSION = 1
 
 
 def _owner(folder: Path) -> tuple[str, set[str]] | None:
     """The name and the rows of what was last written here."""
     try:
-        fields = json.loads((folder / _OWNER).read_text("utf-8"))
+        fields = json.loads(gate.readable(folder, _OWNER).read_text("utf-8"))
         return fields["name"], set(fields["rows"])
-    except (OSError, ValueError, KeyError, TypeError):
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
         return None
 
 
@@ -34,6 +35,8 @@ def check(folder: Path, name: str, rows: Collection[str]) -> None:
     if any(place.exists() and not place.is_dir() for place in (folder, *folder.parents)):
         raise InputError(f"{folder} is a file, or lies under one. Choose a folder with --out.")
     if owner := _owner(folder):
+        for subfolder in _SUBFOLDERS:  # so that a link is refused before the work and not after it
+            gate.inside(folder, f"{subfolder}/any")
         if owner[0] != name and not (owner[1] and owner[1] <= set(rows)):
             raise InputError(
                 f"{folder} holds the results of {owner[0]!r}. Choose another --out, or remove the folder."
@@ -54,29 +57,30 @@ def check(folder: Path, name: str, rows: Collection[str]) -> None:
 def _published(folder: Path) -> list[str]:
     """The files that the folder's manifest lists, if they do lie inside it."""
     try:
-        names = manifest.read(folder).files
+        gate.readable(folder, manifest.NAME)
+        names = set(manifest.read(folder).files) - {manifest.NAME, _OWNER, _LOCK}
     except InputError:
         return []
-    inside = [name for name in names if not {"..", "/"} & set(PurePosixPath(name).parts) and "\\" not in name]
-    return [name for name in inside if (folder / name).is_file()]
+    return [name for name in sorted(names) if gate.find(folder, name)]
 
 
 def _archive(folder: Path) -> Path:
-    target = next(path for n in count(1) if not (path := folder / "earlier" / str(n)).exists())
-    names = [*_published(folder), manifest.NAME]
-    for name in names:
-        write_atomically(target / name, (folder / name).read_bytes())
+    target = next(f"earlier/{n}" for n in count(1) if not os.path.lexists(folder / "earlier" / str(n)))
     with suppress(InputError):
-        Stored.load(folder).copy_images(target)
-    for name in reversed(names):
-        (folder / name).unlink()
-    return target
+        Stored.load(folder).copy_images(gate.inside(folder, target))
+    for name in [*_published(folder), manifest.NAME]:
+        gate.move(folder, name, f"{target}/{name}")
+    return folder / target
 
 
 @contextmanager
 def locked(folder: Path, say: Callable[[str], None]) -> Iterator[None]:
     folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / _LOCK)
+    if os.path.lexists(folder / _LOCK):
+        path = gate.find(folder, _LOCK)
+        if path is None or gate.is_shared(path):  # locking would empty the file under its other name too
+            gate.remove(folder, _LOCK)
+    lock = filelock.FileLock(gate.inside(folder, _LOCK))
     try:
         lock.acquire(blocking=False)
     except filelock.Timeout:
@@ -98,23 +102,26 @@ def claim(folder: Path, name: str, rows: Collection[str], say: Callable[[str], N
         if owner and not owner[1] <= set(rows) and (folder / manifest.NAME).exists():
             say(f"The settings differ from the last run here. Its results are now in {_archive(folder)}.")
         write_atomically(
-            folder / _OWNER, json.dumps({"version": _VERSION, "name": name, "rows": sorted(rows)})
+            gate.inside(folder, _OWNER), json.dumps({"version": _VERSION, "name": name, "rows": sorted(rows)})
         )
-        shutil.rmtree(folder / SCRATCH, ignore_errors=True)
-        for leftover in folder.glob(f"**/.*{PARTIAL}"):
-            leftover.unlink()
+        gate.remove(folder, SCRATCH)
+        for file in gate.files(folder):
+            if file.endswith(PARTIAL) and Path(file).name.startswith("."):
+                gate.remove(folder, file)
         try:
             yield
         finally:
-            shutil.rmtree(folder / SCRATCH, ignore_errors=True)
+            gate.remove(folder, SCRATCH)
 
 
 def write(folder: Path, about: Manifest, files: Mapping[str, bytes | str]) -> None:
     """The manifest goes last, and files that only the one before it listed are removed."""
     stale = set(_published(folder)) - set(files)
+    paths = {name: gate.inside(folder, name) for name in files}  # any refusal comes before the first change
     for name, content in files.items():
-        write_atomically(folder / name, content)
+        write_atomically(paths[name], content)
     for name in stale:
-        (folder / name).unlink()
+        gate.remove(folder, name)
     about = about.model_copy(update={"files": sorted(files)})
-    write_atomically(folder / manifest.NAME, json.dumps(about.model_dump(mode="json"), indent=1) + "\n")
+    text = json.dumps(about.model_dump(mode="json"), indent=1) + "\n"
+    write_atomically(gate.inside(folder, manifest.NAME), text)

@@ -15,7 +15,7 @@ import pandas as pd
 
 from gossipleak.benchmark.inputs.decoding import read_bytes, read_text
 from gossipleak.benchmark.judging.columns import MEASURED, ROW
-from gossipleak.benchmark.running.output import csvfile, manifest
+from gossipleak.benchmark.running.output import csvfile, gate, manifest
 from gossipleak.benchmark.running.output.atomic import write_atomically
 from gossipleak.benchmark.running.output.manifest import Manifest
 from gossipleak.gossip.errors import InputError
@@ -39,6 +39,18 @@ def _read_gallery(path: Path) -> dict[RowKey, np.ndarray]:
             }
     except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{path} is damaged ({error}). Remove it, or run its suite again.") from None
+
+
+def _stored_trial(folder: Path, place: str) -> Path | None:
+    """Backups share files through hard links, so such a file counts, but only if it is a trial's."""
+    path = gate.find(folder, place)
+    if path is None or not gate.is_shared(path):
+        return path
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return path if "record.npy" in archive.namelist() else None
+    except (OSError, ValueError, NotImplementedError, zipfile.BadZipFile):
+        return None
 
 
 @dataclass(frozen=True)
@@ -66,11 +78,12 @@ class Stored:
 
     @classmethod
     def load(cls, folder: Path) -> "Stored":
+        gate.readable(folder, manifest.NAME)
         about, tables = manifest.read(folder), {}
         if about.kind not in MEASURED:
             raise InputError(f"{folder} holds an attack on a recording, which has no truth and so no report.")
         for name, columns in MEASURED[about.kind].items():
-            path = folder / f"{name}.csv"
+            path = gate.readable(folder, f"{name}.csv")
             text = read_text(path, _LIMIT) if about.counts.get(name) else ",".join(columns)
             tables[name] = csvfile.loads(text, columns, str(path))
             if len(tables[name]) != about.counts.get(name, 0) or (
@@ -78,8 +91,8 @@ class Stored:
             ):
                 raise InputError(f"{path} is cut short or was edited. Restore it, or run its suite again.")
         places = filter(_IMAGES.fullmatch, tables["trials"].get("images", []))
-        images = {place: folder / place for place in places if (folder / place).is_file()}
-        return cls(about, tables, _read_gallery(folder / "gallery.npz"), images)
+        images = {place: path for place in places if (path := _stored_trial(folder, place))}
+        return cls(about, tables, _read_gallery(gate.readable(folder, "gallery.npz")), images)
 
     def without_images(self) -> "Stored":
         trials = self.tables["trials"]
@@ -98,8 +111,8 @@ class Stored:
 
     def copy_images(self, folder: Path) -> None:
         for place, source in self.images.items():
-            if not (folder / place).exists():
-                write_atomically(folder / place, source.read_bytes())
+            if not gate.find(folder, place):
+                write_atomically(gate.inside(folder, place), source.read_bytes())
 
 
 def merge(results: Mapping[str, Stored]) -> Stored:
