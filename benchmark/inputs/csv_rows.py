@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,11 +44,17 @@ class Row:
         return np.array([_plain(cell).replace(",", ".") for cell in cells], float)
 
 
+def _trimmed(cell: str) -> str:
+    cell = cell.strip().strip("\u200b\ufeff")
+    bare = cell.strip("\udca0 ")  # beside plain letters, this byte of a code page is a no-break space
+    return bare if bare.isascii() and bare else cell
+
+
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         return line.split()
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    cells = [cell.strip().strip("\u200b") for cell in cells]
+    cells = [cell.strip() for cell in cells] if line.isascii() else list(map(_trimmed, cells))
     while cells and not cells[-1]:
         cells.pop()
     return cells
@@ -64,8 +70,8 @@ def _layout(lines: list[str]) -> tuple[str, int]:
     return ",", 1
 
 
-def rows(text: str, name: str) -> Iterator[Row]:
-    """The table's rows, header included, all of one width. Titles above it and comments are left out."""
+def rows(text: str, name: str, on_title: Callable[[Row], None] = lambda _: None) -> Iterator[Row]:
+    """The table's rows, header included, all of one width. Comments and titles above it are left out."""
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip('\t;|, "\xa0')]
     lines = [(n, line) for n, line in lines if not re.match(r'"?(#\s|#$|sep=)', line.lstrip())]
     try:
@@ -81,6 +87,8 @@ def rows(text: str, name: str) -> Iterator[Row]:
                     f"{name}, line {number}: {len(cells)} values where other rows have {width}. "
                     "Complete the row or remove it."
                 )
+            else:
+                on_title(Row(f"{name}, line {number}", cells))
     except csv.Error as error:
         raise InputError(f"{name} is not valid CSV: {error}. Export it again.") from None
     if not started:

@@ -24,13 +24,14 @@ def read_bytes(path: Path, limit: int) -> bytes:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
 
 
-def decode(raw: bytes, where: str) -> str:
+def decode(raw: bytes, where: str, keep_bytes: bool = False) -> str:
     """The text, with plain line ends. Callers refuse `UNREADABLE` wherever the letter would matter."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     head = raw[:400]
     if encoding == "utf-8" and head.count(0) > len(head) // 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    text = raw.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a\0")
+    errors = "surrogateescape" if keep_bytes and encoding.startswith("utf-8") else "replace"
+    text = raw.decode(encoding, errors).lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{where} is not a text file. Save it as plain text in UTF-8.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -38,3 +39,8 @@ def decode(raw: bytes, where: str) -> str:
 
 def read_text(path: Path, limit: int) -> str:
     return decode(read_bytes(path, limit), str(path))
+
+
+def read_table(path: Path, limit: int) -> str:
+    """Like `read_text`, but each byte of a legacy code page stays itself, so that names can be told apart."""
+    return decode(read_bytes(path, limit), str(path), keep_bytes=True)

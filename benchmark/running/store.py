@@ -52,7 +52,7 @@ class Store:
             with gate.readable(self.folder, self.place(key)).open("rb") as raw, np.load(raw) as file:
                 arrays = dict(file)
             record = json.loads(arrays.pop("record").item())
-        except (OSError, ValueError, EOFError, KeyError, NotImplementedError, zipfile.BadZipFile, zlib.error):
+        except (OSError, ValueError, EOFError, KeyError, RuntimeError, zipfile.BadZipFile, zlib.error):
             return None
         return Outcome(record, arrays) if record.pop("version") == VERSION else None
 

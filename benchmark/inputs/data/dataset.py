@@ -10,10 +10,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from gossipleak.attacks.interface.view import Examples
+from gossipleak.benchmark.inputs.data import brightness, classes
+from gossipleak.benchmark.inputs.data.brightness import PerChannel
 from gossipleak.gossip.errors import InputError
 
 MAX_BYTES = 2 * 2**30  # of one decoded data set, and of any one data file
 MIN_SIDE = 7  # scikit-image's SSIM window
+_ONLY_IMAGES = "gossipleak attacks and scores images, not tables of features"
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,7 @@ class Arrays:
 
     images: np.ndarray
     labels: np.ndarray
+    cautions: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,7 @@ class Dataset:
     test: Split
     classes: int
     checksum: str
+    cautions: tuple[str, ...] = ()  # what may have been misread, to be shown before a run
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -77,7 +82,8 @@ def _channels_first(images: np.ndarray, where: str) -> np.ndarray:
             if channels * side**2 == images.shape[1]:
                 return images.reshape(len(images), channels, side, side)
         raise InputError(
-            f"{where}: {images.shape[1]} values an image do not make a square. Check the columns."
+            f"{where} does not look like images: {images.shape[1]} values a row do not make a square. "
+            f"Check the columns; {_ONLY_IMAGES}."
         )
     if images.ndim == 3:
         return images[:, None]
@@ -88,26 +94,34 @@ def _channels_first(images: np.ndarray, where: str) -> np.ndarray:
     return images if images.shape[1] <= 4 else images.transpose(0, 3, 1, 2)
 
 
-def _white(parts: list[np.ndarray], where: str) -> int:
-    """The value that stands for full brightness, one for all splits."""
-    if any(part.dtype.kind not in "buif" for part in parts):
-        raise InputError(f"{where}: images have type {parts[0].dtype}. Save them as integers or floats.")
-    low, high = np.min([part.min() for part in parts]), np.max([part.max() for part in parts])
-    if not 0 <= low <= high <= 65535:
-        raise InputError(
-            f"{where}: pixels run from {low:g} to {high:g}. Undo any normalization, so that they lie in "
-            "[0, 1], [0, 255] or [0, 65535]."
-        )
-    if high <= 1 + 1e-4:
-        return 1
-    if high < 16 and any((part % 1).any() for part in parts):
-        raise InputError(
-            f"{where}: pixels are fractions up to {high:g}, so white is unclear. Scale them to [0, 1]."
-        )
-    return 255 if high <= 255 else 65535
+def _resembles_pictures(images: np.ndarray) -> bool:
+    """Whether a pixel is more like those beside and below it than like one half a row away.
+
+    Neighbouring columns of a table or a spectrum may be alike too, but not those exactly one row apart.
+    """
+    width = images.shape[3]
+    sample = images[:: 1 + images.size // 2**21]
+    values = np.nan_to_num(sample.reshape(len(sample), -1).astype(float), posinf=0, neginf=0)
+    values -= values.mean(0)
+    beside, below, far = (np.mean((values - np.roll(values, lag, 1)) ** 2) for lag in (1, width, width // 2))
+    return bool(max(beside, below) < 0.9 * far)
 
 
-def _pixels(images: np.ndarray, white: int, resize: int | None) -> np.ndarray:
+def _table_cautions(train: Arrays, images: np.ndarray, where: str, resize: int | None) -> list[str]:
+    """Only flat rows are in doubt: any other shape is the user's own word that these are images."""
+    side = images.shape[3]
+    if train.images.ndim != 2 or (side >= 4 and _resembles_pictures(images)):
+        return []
+    doubt = f"{where} does not look like images: its {train.images.shape[1]} values a row"
+    if side < MIN_SIDE and not resize:
+        raise InputError(f"{doubt} are too few. Check that it is the right file; {_ONLY_IMAGES}.")
+    return [
+        f"{doubt}, read as {side}x{side} pixels, do not resemble their neighbours. "
+        f"Check the columns and their order; {_ONLY_IMAGES}."
+    ]
+
+
+def _pixels(images: np.ndarray, white: float, resize: int | None) -> np.ndarray:
     unchanged = images.shape[1] in (1, 3) and (resize is None or images.shape[2:] == (resize, resize))
     if white == 255 and unchanged and (images.dtype.kind != "f" or not (images % 1).any()):
         return np.ascontiguousarray(images, np.uint8)
@@ -119,41 +133,55 @@ def _pixels(images: np.ndarray, white: int, resize: int | None) -> np.ndarray:
     return x.clamp_(0, 1).contiguous().numpy()
 
 
-def _labels(part: Arrays, where: str) -> np.ndarray:
-    labels = part.labels
-    if labels.ndim == 2 and labels.shape[1] == 1:
-        labels = labels[:, 0]
-    elif labels.ndim == 2 and labels.dtype.kind in "buif" and np.isin(labels, (0, 1)).all():
-        labels = labels.argmax(1) if (labels.sum(1) == 1).all() else labels
-    if labels.shape != part.images.shape[:1] or not labels.size:
-        raise InputError(
-            f"{where}: images of shape {part.images.shape} come with labels of shape {part.labels.shape}. "
-            "Give each image one label."
-        )
-    if labels.dtype.kind not in "buiSU" and (labels.dtype.kind != "f" or (labels != labels.round()).any()):
-        raise InputError(f"{where}: labels must be whole numbers or names of classes.")
-    return labels
+def _scaled(
+    images: list[np.ndarray], where: str, resize: int | None, mean: PerChannel | None, std: PerChannel | None
+) -> tuple[list[np.ndarray], list[str]]:
+    """Each split's pixels as `Split` holds them, and warnings."""
+    cautions = []
+    if mean is not None or std is not None:
+        if all(part.min() >= 0 and part.max() <= 1 for part in images):
+            cautions.append(
+                f"{where}: pixels lie in [0, 1] already. "
+                "Unless they were normalized, remove data.mean and data.std."
+            )
+        mean, std = 0 if mean is None else mean, 1 if std is None else std
+        images = [brightness.denormalized(part, mean, std, where) for part in images]
+    white = brightness.white(images, where)
+    return [_pixels(part, white, resize) for part in images], cautions + brightness.depth_cautions(
+        white, where
+    )
 
 
-def assemble(train: Arrays, test: Arrays | None, where: str, resize: int | None = None) -> Dataset:
-    """Without a test split, every fifth image of each class is held out."""
+def assemble(
+    train: Arrays,
+    test: Arrays | None,
+    where: str,
+    resize: int | None = None,
+    keep_labels: bool = False,
+    mean: PerChannel | None = None,
+    std: PerChannel | None = None,
+) -> Dataset:
+    """Without a test split, every fifth image of each class is held out. `sources.load` has the options."""
     parts = [train] if test is None else [train, test]
-    labels = [_labels(part, where) for part in parts]
+    labels = [classes.one_each(part.labels, part.images, where) for part in parts]
+    if any(part.images.dtype.kind not in "buif" for part in parts):
+        raise InputError(f"{where}: images have type {train.images.dtype}. Save them as integers or floats.")
     images = [_channels_first(part.images, where) for part in parts]
+    doubts = _table_cautions(train, images[0], where, resize)
     if min(resize or min(part.shape[2:]) for part in images) < MIN_SIDE or not all(
         part.size for part in images
     ):
         raise InputError(f"{where}: SSIM needs images of {MIN_SIDE}x{MIN_SIDE} or more. Set data.resize.")
     check_size(4 * sum(math.prod(part.shape[:2]) for part in images) * (resize or 0) ** 2, where)
-    white = _white(images, where)
-    images = [_pixels(part, white, resize) for part in images]
+    try:
+        images, about_scale = _scaled(images, where, resize, mean, std)
+    except InputError as error:
+        raise InputError(" ".join([*doubts, str(error)])) from None
     if images[0].shape[1:] != images[-1].shape[1:]:
         raise InputError(
             f"{where}: training and test images differ in shape. Make them alike, or set data.resize."
         )
-    names, numbers = np.unique(np.concatenate(labels), return_inverse=True)
-    if len(names) < 2:
-        raise InputError(f"{where} has one class. A classifier needs two or more.")
+    numbers, about_labels = classes.numbered(np.concatenate(labels), keep_labels, where)
     if test is None:
         held = class_ranks(numbers) % 5 == 4
         if not held.any():
@@ -165,4 +193,6 @@ def assemble(train: Arrays, test: Arrays | None, where: str, resize: int | None 
     for split in splits:
         checksum.update(split.pixels.data)
         checksum.update(split.labels.astype("<i8").tobytes())
-    return Dataset(*splits, len(names), checksum.hexdigest())
+    about_scale += [text for part in images for text in brightness.cautions(part, where)][:1]
+    cautions = (*train.cautions, *(doubts or about_scale), *about_labels)
+    return Dataset(*splits, int(numbers.max()) + 1, checksum.hexdigest(), cautions)

@@ -1,15 +1,16 @@
 """Folders of pictures, with a subfolder for each class."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageOps
 
+from gossipleak.benchmark.inputs.data import brightness, picture
 from gossipleak.benchmark.inputs.data.dataset import Arrays, check_size
 from gossipleak.gossip.errors import InputError
 
-_SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp"}
+_SUFFIXES = {".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".jp2", ".bmp", ".gif", ".tif", ".tiff", ".webp"}
+_SUFFIXES |= {".ppm", ".pgm", ".pbm", ".pnm", ".tga", ".pcx"}
+_STRAYS = {".txt", ".md", ".csv", ".json", ".xml", ".yaml", ".yml", ".html", ".db", ".ini", ".log", ".py"}
 
 
 def _visible(path: Path) -> bool:
@@ -17,52 +18,51 @@ def _visible(path: Path) -> bool:
 
 
 def _listing(folder: Path) -> list[tuple[str, Path]]:
+    """Each file that may be a picture, with its class."""
     return [
         (group.name, path)
         for group in sorted(filter(_visible, folder.iterdir()))
         for path in sorted(group.rglob("*"))
-        if path.suffix.lower() in _SUFFIXES
+        if path.suffix.lower() not in _STRAYS
         and path.is_file()
         and all(_visible(Path(part)) for part in path.relative_to(group).parts)
     ]
 
 
-def _open(path: Path, resize: int | None) -> np.ndarray:
-    """(H, W, C) float32 in [0, 1]: upright, with any transparency shown on white."""
-    try:
-        with (
-            warnings.catch_warnings(action="error", category=Image.DecompressionBombWarning),
-            Image.open(path) as file,
-        ):
-            image = ImageOps.exif_transpose(file)
-            grey = image.mode in ("1", "L", "LA")
-            if image.mode.startswith("I") or image.mode == "F":
-                image, white = image.convert("F"), 1 if image.mode == "F" else 65535
-            else:
-                image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-                image, white = image.convert("L" if grey else "RGB"), 255
-            if resize:
-                image = ImageOps.fit(image, (resize, resize), Image.Resampling.BILINEAR)
-            return np.atleast_3d(np.asarray(image, np.float32)) / white
-    except Exception as error:  # Pillow's decoders raise many kinds
-        raise InputError(f"Cannot read the picture {path}: {error}. Replace it or remove it.") from None
+def _pictures(folder: Path) -> tuple[list[tuple[str, Path]], list[Path]]:
+    """The pictures with their classes, and the files of other types."""
+    files = _listing(folder)
+    skipped = [path for _, path in files if path.suffix.lower() not in _SUFFIXES]
+    return [(name, path) for name, path in files if path.suffix.lower() in _SUFFIXES], skipped
 
 
 def read(folder: Path, resize: int | None) -> tuple[Arrays, Arrays | None]:
     """`resize` crops each picture to its central square and scales that."""
     inside = {path.name.lower(): path for path in folder.iterdir() if path.is_dir()}
     test = next((inside[name] for name in ("test", "val", "valid", "validation") if name in inside), None)
-    listings = [_listing(inside["train"]), _listing(test) if test else []] if "train" in inside else [[], []]
-    files = listings[0] + listings[1] if listings[0] else _listing(folder)
+    files, skipped = _pictures(inside["train"]) if "train" in inside else ([], [])
+    cut = len(files)
     if not files:
-        raise InputError(
-            f"{folder} holds neither IDX files nor pictures. Put each class's pictures in a subfolder."
-        )
-    first = _open(files[0][1], resize)
+        files, skipped = _pictures(folder)
+    elif test:
+        held_out, also_skipped = _pictures(test)
+        files, skipped = files + held_out, skipped + also_skipped
+    cautions = [
+        f"{folder}: {len(skipped):,} files such as {path.name} were skipped. "
+        "If they are pictures, convert them to PNG."
+        for path in skipped[:1]
+    ]
+    if not files:
+        nothing = f"{folder} holds neither IDX files nor pictures. Put each class's pictures in a subfolder."
+        raise InputError(" ".join([nothing, *cautions]))
+    # A 16-bit file does not say how many of its bits are used, and one dark picture cannot tell.
+    deep_white = brightness.full_scale(max(picture.deep_peak(path) for _, path in files))
+    cautions += brightness.depth_cautions(deep_white, str(folder))
+    first = picture.read(files[0][1], resize, deep_white)
     check_size(12 * len(files) * first.shape[0] * first.shape[1], str(folder))
     images = np.empty((len(files), *first.shape[:2], 3), np.float32)
     for row, (_, path) in enumerate(files):
-        image = _open(path, resize)
+        image = picture.read(path, resize, deep_white)
         if image.shape[:2] != first.shape[:2]:
             raise InputError(
                 f"{path} is {image.shape[1]}x{image.shape[0]} and {files[0][1].name} is "
@@ -71,7 +71,7 @@ def read(folder: Path, resize: int | None) -> tuple[Arrays, Arrays | None]:
         images[row] = image
     if (images == images[..., :1]).all():
         images = images[..., :1]
-    labels, cut = np.array([name for name, _ in files]), len(listings[0])
-    if not (listings[0] and listings[1]):
-        return Arrays(images, labels), None
-    return Arrays(images[:cut], labels[:cut]), Arrays(images[cut:], labels[cut:])
+    labels = np.array([name for name, _ in files])
+    if cut in (0, len(files)):
+        return Arrays(images, labels, tuple(cautions)), None
+    return Arrays(images[:cut], labels[:cut], tuple(cautions)), Arrays(images[cut:], labels[cut:])

@@ -2,11 +2,13 @@
 
 import os
 import socket
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from gossipleak.benchmark.inputs.data import idx, npz, photos, pixel_csv
+from gossipleak.benchmark.inputs.data import cifar, idx, npz, photos, pixel_csv
+from gossipleak.benchmark.inputs.data.brightness import PerChannel
 from gossipleak.benchmark.inputs.data.dataset import Arrays, Dataset, assemble
 from gossipleak.gossip.errors import InputError, unknown
 
@@ -20,13 +22,23 @@ _TORCHVISION = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST", "cifar10": "C
 
 
 def _cache() -> Path:
-    return Path(os.environ.get("GOSSIPLEAK_DATA", "~/.cache/gossipleak")).expanduser()
+    try:
+        return Path(os.environ.get("GOSSIPLEAK_DATA", "~/.cache/gossipleak")).expanduser()
+    except RuntimeError:
+        raise InputError(
+            "There is no home folder to keep data in. Set GOSSIPLEAK_DATA to a folder."
+        ) from None
 
 
 def _download(name: str) -> tuple[Arrays, Arrays | None]:
     folder = _cache() / name
     if folder.is_dir() and len(idx.find(folder)) == 4:
         return idx.read(folder)
+    if name == "cifar10" and cifar.find(folder):
+        with suppress(InputError):  # what an interrupted download left is downloaded again
+            copy = cifar.read(folder)
+            if not copy[0].cautions:
+                return copy
     import torchvision  # takes seconds, and the bundled sample never needs it
 
     patience = socket.getdefaulttimeout()
@@ -55,6 +67,8 @@ def _read(source: str, resize: int | None) -> tuple[Arrays, Arrays | None]:
     if source in _TORCHVISION:
         return _download(source)
     path = Path(source)
+    if path.exists() and cifar.find(path):
+        return cifar.read(path)
     if path.is_dir():
         return idx.read(path) if idx.find(path) else photos.read(path, resize)
     if not path.exists():
@@ -66,13 +80,25 @@ def _read(source: str, resize: int | None) -> tuple[Arrays, Arrays | None]:
     if path.suffix.lower() in (".csv", ".tsv", ".txt"):
         return pixel_csv.read(path)
     raise InputError(
-        f"Cannot tell what {path} holds. Give a .npz or .csv file, or a folder of IDX files or pictures."
+        f"Cannot tell what {path} holds. Give a .npz or .csv file, CIFAR-10's archive, or a "
+        "folder of IDX files or pictures."
     )
 
 
-def load(source: str, resize: int | None = None) -> Dataset:
+def load(
+    source: str,
+    resize: int | None = None,
+    keep_labels: bool = False,
+    mean: PerChannel | None = None,
+    std: PerChannel | None = None,
+) -> Dataset:
+    """The data set of that name or path, with square images of side `resize` if that is given.
+
+    `keep_labels` is for a trained model: whole-number labels stay as they are, even if some are absent.
+    `mean` and `std`, one number or one a channel, say that the file holds (pixel - mean) / std.
+    """
     try:
-        return assemble(*_read(source, resize), source, resize)
+        return assemble(*_read(source, resize), source, resize, keep_labels, mean, std)
     except OSError as error:
         raise InputError(
             f"Cannot read {error.filename or source}: {error.strerror}. Check the path."

@@ -15,7 +15,7 @@ from gossipleak.benchmark.inputs.decoding import UNREADABLE, read_text
 from gossipleak.benchmark.inputs.models.blueprint import is_file
 from gossipleak.benchmark.inputs.models.builtin import MODELS
 from gossipleak.benchmark.inputs.suite.schema import SECTIONS, Setup
-from gossipleak.benchmark.inputs.suite.syntax import parse_toml
+from gossipleak.benchmark.inputs.suite.syntax import check_depth, parse_toml
 from gossipleak.gossip.errors import InputError, unknown
 from gossipleak.gossip.options import match
 
@@ -174,6 +174,7 @@ def _open(source: str | Path | Mapping[str, Any]) -> tuple[str, Mapping[str, Any
 def load(source: str | Path | Mapping[str, Any], overrides: Mapping[str, Any], small: bool = False) -> Suite:
     """Later wins: the suite's own keys, each part's, its [small] table if asked for, then `overrides`."""
     name, table, folder = _open(source)
+    check_depth([table, overrides], f"The suite {name!r}")
     own = {str(key).lower(): value for key, value in table.items() if str(key).lower() in _SUITE_KEYS}
     tables, plugins = own.get("parts", [{}]), _plain(own.get("plugins", []), "plugins")
     if not (

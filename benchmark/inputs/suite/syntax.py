@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from collections.abc import Mapping
 from typing import Any
 
 from gossipleak.gossip.errors import InputError
@@ -14,9 +15,32 @@ _HINTS = {
     r"=\s*[A-Za-z~./]": "Put text in quotes.",
     r"^[^=\[]*$": "Begin a title or a comment with #.",
 }
+_MAX_DEPTH = 32
+# Found before parsing, since tomllib's time and memory grow with the square of a key's length.
+_LONG_KEY = re.compile(
+    r"""(?:^|[\[{,])(?:[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.){200}""", re.MULTILINE
+)
+
+
+def _too_deep(where: str) -> InputError:
+    return InputError(
+        f"{where} nests keys or lists over {_MAX_DEPTH} deep. No setting does: remove that one."
+    )
+
+
+def check_depth(value: Any, where: str) -> None:
+    """Refuse nesting that would overflow the stack of whatever walks the value later."""
+    level = [value]
+    for _ in range(_MAX_DEPTH):
+        nested = {id(item): item for item in level if isinstance(item, Mapping | list | tuple)}.values()
+        level = [inner for item in nested for inner in (item.values() if isinstance(item, Mapping) else item)]
+    if level:
+        raise _too_deep(where)
 
 
 def parse_toml(text: str, where: str) -> dict[str, Any]:
+    if _LONG_KEY.search(text):
+        raise _too_deep(where)
     try:
         return tomllib.loads(text.replace("\xa0=", " =").replace("=\xa0", "= "))
     except (ValueError, RecursionError) as error:
@@ -32,9 +56,13 @@ def parse_toml(text: str, where: str) -> dict[str, Any]:
 
 def parse_value(text: str) -> Any:
     """The VALUE of --set KEY=VALUE: TOML, or bare words; commas make a list."""
+    if _LONG_KEY.search(text):
+        raise _too_deep("A value after --set")
     try:
-        return tomllib.loads(f"value = {text}")["value"]
+        value = tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
         if "," not in text or re.search(r"[/\\]|\.\w\w\w$", text):
             return text.strip()
         return [parse_value(piece) for piece in text.strip().strip("[]").split(",")]
+    check_depth(value, "A value after --set")
+    return value

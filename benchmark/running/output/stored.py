@@ -37,7 +37,7 @@ def _read_gallery(path: Path) -> dict[RowKey, np.ndarray]:
             return {
                 tuple(key): file[f"arr_{place}"] for place, key in enumerate(json.loads(file["rows"].item()))
             }
-    except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile, zlib.error) as error:
+    except (OSError, ValueError, EOFError, KeyError, RecursionError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{path} is damaged ({error}). Remove it, or run its suite again.") from None
 
 
