@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from numba import njit
 
+from gossipleak.gossip.compiling import compiled
+
 u32 = np.uint32
 MULTIPLIERS = (0x7FEB352D, 0x846CA68B)  # Chris Wellons's "lowbias32" constants
 
@@ -27,7 +29,7 @@ def _uniform(low: np.uint32, high: np.uint32, index: int) -> np.float32:
     return np.float32(np.int32(h >> u32(8))) * np.float32(2.0**-24)
 
 
-@njit(cache=True)
+@compiled()
 def uniform(keys: np.ndarray, out: np.ndarray) -> None:
     for row in range(out.shape[0]):
         low, high, values = u32(keys[row]), u32(keys[row] >> np.uint64(32)), out[row]
@@ -49,7 +51,7 @@ def _ternary(
     return count
 
 
-@njit(cache=True)
+@compiled()
 def quantize(
     x: np.ndarray, gain: np.float32, levels: np.float32, keys: np.ndarray, out: np.ndarray
 ) -> np.ndarray:
@@ -87,7 +89,7 @@ def _pack_five(symbols: np.ndarray, words: np.ndarray) -> None:
         words[j] = u32(u32(words[j] * u32(243)) + u32(np.int32(five) + np.int32(121)))
 
 
-@njit(cache=True)
+@compiled()
 def pack(symbols: np.ndarray, base: int, digits: int, words: np.ndarray) -> None:
     place, middle = digits, np.int32(base // 2)
     while place:
@@ -112,7 +114,7 @@ def _unpack(words: np.ndarray, base: np.uint32, digits: int, symbols: np.ndarray
             words[j] = rest
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def unpack(words: np.ndarray, base: int, digits: int, symbols: np.ndarray) -> None:
     if base == 3:  # a literal base turns the division into a multiplication
         _unpack(words, u32(3), digits, symbols)
@@ -120,7 +122,7 @@ def unpack(words: np.ndarray, base: int, digits: int, symbols: np.ndarray) -> No
         _unpack(words, u32(base), digits, symbols)
 
 
-@njit(cache=True)
+@compiled()
 def advance(
     state: np.ndarray,
     symbols: np.ndarray,

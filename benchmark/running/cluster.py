@@ -1,9 +1,10 @@
 """The Dask back end. Workers need only gossipleak installed: data and plug-ins travel to them."""
 
 import importlib
+import queue
 import threading
 from collections import deque
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import Any
 
 import cloudpickle
@@ -15,6 +16,9 @@ from gossipleak.gossip.errors import InputError
 
 _ONE_AT_A_TIME = threading.Lock()  # jobs set torch's threads and seeds, which belong to the whole process
 _unpacked: dict[int, Bundle] = {}
+_PATIENCE = 15.0  # seconds without a result, before asking whether any worker is left
+_GONE = "The Dask scheduler went away. Start it again: the same command resumes."
+_LACKING = "The Dask scheduler or a worker cannot import gossipleak. Install the same version on all of them."
 
 
 def _execute(job: Job, packed: bytes, digest: str) -> Finished:
@@ -42,26 +46,80 @@ def connect(address: str) -> Any:
         ) from None
 
 
-def run(jobs: Sequence[Job], bundle: Bundle, client: Any) -> Generator[Finished, None, None]:
-    import distributed
+class _Flight:
+    """The jobs that are on the cluster now."""
 
-    client.run(importlib.import_module, "gossipleak", on_error="ignore")
-    # A task and not scattered data, so that the scheduler can make it again when a worker is lost.
-    packed = client.submit(bytes, cloudpickle.dumps(bundle))
-    waiting, busy, finished = deque(jobs), dict[str, Job](), distributed.as_completed(loop=client.loop)
-    while waiting or busy:
-        while waiting and len(busy) < 16 + 2 * sum(client.nthreads().values()):
-            job = waiting.popleft()
-            future = client.submit(_execute, job, packed, code_digest(), pure=False, priority=len(waiting))
-            busy[future.key] = job
-            finished.add(future)
-        future = next(finished)
-        job = busy.pop(future.key)
+    def __init__(self, client: Any, bundle: Bundle, say: Callable[[str], None]) -> None:
+        self._client, self._say, self._deserted = client, say, False
+        # A task and not scattered data, so that the scheduler can make it again when a worker is lost.
+        self._packed = client.submit(bytes, cloudpickle.dumps(bundle))
+        self._done = queue.SimpleQueue[Any]()
+        self.jobs: dict[Any, Job] = {}  # by future
+
+    def threads(self) -> int:
+        """How many the workers have in all. Says so when the last one has gone."""
         try:
-            yield future.result()
+            count = sum(self._client.nthreads().values())
+        except OSError:
+            raise InputError(_GONE) from None
+        if not count and not self._deserted:
+            self._say(
+                "The Dask scheduler has no workers. Waiting for one: start it with "
+                f"`dask worker {self._client.scheduler.address}`, or stop with Ctrl-C."
+            )
+        self._deserted = not count
+        return count
+
+    def submit(self, job: Job, priority: int) -> None:
+        future = self._client.submit(
+            _execute, job, self._packed, code_digest(), pure=False, priority=priority
+        )
+        self.jobs[future] = job
+        future.add_done_callback(self._done.put)
+
+    def next_done(self) -> tuple[Job, Finished | None]:
+        """The next job to end, with its results. None if workers kept dying while they held it."""
+        import distributed
+
+        future = None
+        while future is None:
+            try:
+                future = self._done.get(timeout=_PATIENCE)
+            except queue.Empty:
+                self.threads()
+        job = self.jobs.pop(future)
+        try:
+            return job, future.result()
         except distributed.KilledWorker:
-            yield job.failed(DIED)
+            return job, None
         except distributed.CancelledError:
-            raise InputError(
-                "The Dask scheduler went away. Start it again: the same command resumes."
-            ) from None
+            raise InputError(_GONE) from None
+        except (ImportError, RuntimeError) as error:
+            if isinstance(error, ImportError) or "deserialization" in str(error):
+                raise InputError(_LACKING) from None
+            raise
+
+
+def run(
+    jobs: Sequence[Job], bundle: Bundle, client: Any, say: Callable[[str], None] = lambda _: None
+) -> Generator[Finished, None, None]:
+    imported = client.run(importlib.import_module, "gossipleak", on_error="return")
+    if any(isinstance(result, ImportError) for result in imported.values()):
+        raise InputError(_LACKING)
+    flight, waiting, suspects = _Flight(client, bundle, say), deque(jobs), list[Job]()
+    while waiting or flight.jobs:
+        room = 16 + 2 * flight.threads() if waiting else 0
+        while waiting and len(flight.jobs) < room:
+            flight.submit(waiting.popleft(), priority=len(waiting))
+        job, finished = flight.next_done()
+        if finished is None:
+            suspects += job.apart()
+        else:
+            yield finished
+    # Dask blames every job that a dead worker held, even in its queue. Only a death alone shows guilt.
+    if suspects:
+        say(f"Workers died. Running {len(suspects):,} pieces of work one at a time, to find the cause.")
+    for job in suspects:
+        flight.submit(job, priority=0)
+        _, finished = flight.next_done()
+        yield job.failed(DIED) if finished is None else finished

@@ -15,6 +15,7 @@ import torch
 from numba import njit
 from torch import Tensor
 
+from gossipleak.gossip.compiling import compiled
 from gossipleak.gossip.model.lanes import WIDTH, add_to, fma, load, zeros
 
 _ROWS = 8  # running sums that the inner loop keeps in registers
@@ -144,7 +145,7 @@ def _place(source: np.ndarray, place: np.ndarray, buffer: np.ndarray) -> None:
         buffer[place[j]] = source[j]
 
 
-@njit(cache=True)
+@compiled()
 def _contract(a: np.ndarray, b: np.ndarray, out: np.ndarray, plan: _Plan) -> None:
     """Arrays are (models, images, values). Weights have one "image": they serve all, or sum over all."""
     a_buffer, b_buffer, sums = _buffer(plan.lengths[0]), _buffer(plan.lengths[1]), _buffer(plan.lengths[2])

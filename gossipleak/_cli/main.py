@@ -1,9 +1,14 @@
 """From arguments to an exit status. Whatever the user can fix ends as one message, with no traceback."""
 
+import atexit
 import errno
+import io
 import os
+import shutil
 import sys
+import tempfile
 from collections.abc import Sequence
+from pathlib import Path
 
 from gossipleak._cli.arguments import parser
 from gossipleak._startup import light_imports
@@ -14,7 +19,25 @@ def _fail(message: str, status: int) -> int:
     return status
 
 
+def _print_any_letter() -> None:
+    """A letter that the output's encoding lacks is shown as an escape."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def _settle_matplotlib() -> None:
+    """With no writable home, matplotlib complains in every process, or with no home at all it fails."""
+    if "MPLCONFIGDIR" in os.environ or {"XDG_CONFIG_HOME", "XDG_CACHE_HOME"} <= os.environ.keys():
+        return
+    home = Path(os.path.expanduser("~"))  # noqa: PTH111 (Path.home raises where there is none)
+    if not (os.access(home, os.W_OK) and home.is_dir()):
+        os.environ["MPLCONFIGDIR"] = tempfile.mkdtemp(prefix="gossipleak-matplotlib-")
+        atexit.register(shutil.rmtree, os.environ["MPLCONFIGDIR"], ignore_errors=True)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
+    _print_any_letter()
     words = list(sys.argv[1:] if argv is None else argv)
     arguments = parser().parse_args(words)
     if arguments.version:
@@ -26,6 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser().print_help()
         return 0
     try:
+        _settle_matplotlib()
         with light_imports():
             from gossipleak._cli import handlers
             from gossipleak.gossip.errors import InputError

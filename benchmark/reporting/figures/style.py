@@ -143,8 +143,8 @@ def picture(kind: str, scene: str, caption: str, axes: Axes) -> Picture:
     ):  # powers of ten alone may leave the axis with no number
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5) if high > 3 * low else "all"))
         axes.yaxis.set_major_formatter("{x:.3g}")
-    figure = axes.get_figure(root=True)
-    assert figure is not None
+    figure = axes.figure
+    assert isinstance(figure, Figure)
     entries = {
         str(x.get_label()): x
         for panel in figure.axes
