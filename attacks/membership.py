@@ -6,7 +6,8 @@ from torch import Tensor
 
 from gossipleak.attacks.estimators.choice import follow as track
 from gossipleak.attacks.interface.attack import MembershipAttack, register
-from gossipleak.attacks.interface.view import Examples, View
+from gossipleak.gossip.examples import Examples
+from gossipleak.attacks.interface.view import View
 from gossipleak.gossip.defense import Defense
 from gossipleak.gossip.model import Model
 

@@ -9,6 +9,7 @@ from numba import njit
 from torch import Tensor
 
 from gossipleak.gossip import kernels
+from gossipleak.gossip.compiling import compiled
 from gossipleak.gossip.graph import Graph
 from gossipleak.gossip.wire import Message
 
@@ -63,7 +64,7 @@ def _pull(
         out[d] += pull * (scale * np.float32(other[d]) - own_scale * np.float32(own[d]))
 
 
-@njit(cache=True)
+@compiled()
 def _average(
     symbols: np.ndarray,
     scales: np.ndarray,
@@ -86,7 +87,7 @@ def _average(
                     out[d] += own_scale * np.float32(own[d])
 
 
-@njit(cache=True)
+@compiled()
 def _advance(
     symbols: np.ndarray,
     scales: np.ndarray,

@@ -13,20 +13,24 @@ from gossipleak import _commands as commands
 from gossipleak import _recordings as recording
 from gossipleak._cli.console import Console
 from gossipleak.attacks.interface.attack import ATTACKS, Attack
-from gossipleak.attacks.interface.view import Examples, View
-from gossipleak.benchmark.inputs import plan
+from gossipleak.attacks.interface.view import View
+from gossipleak.benchmark.inputs import audit as auditing
+from gossipleak.benchmark.inputs import plans
 from gossipleak.benchmark.inputs import plugins as plugging
+from gossipleak.benchmark.inputs.audit import AuditPlan, Game
+from gossipleak.benchmark.inputs.plan import Plan
 from gossipleak.benchmark.inputs.suite import reader
 from gossipleak.benchmark.judging import scoring
-from gossipleak.benchmark.judging.audit import Game
 from gossipleak.benchmark.reporting.publish import Presentation, present
 from gossipleak.benchmark.running import runner
 from gossipleak.benchmark.running.jobs import one_thread
 from gossipleak.benchmark.running.output.stored import Stored
-from gossipleak.benchmark.training import eavesdropper
+from gossipleak.benchmark.training import wiretap
 from gossipleak.benchmark.training.simulator import Simulation
+from gossipleak.gossip.algorithm import Algorithm
 from gossipleak.gossip.defense import Defense
 from gossipleak.gossip.errors import InputError
+from gossipleak.gossip.examples import Examples
 
 PathLike = str | Path
 
@@ -53,7 +57,7 @@ class Results:
 
 
 def _several(value: Any) -> list[Any]:
-    return [value] if isinstance(value, str | Path | Defense | int) else list(value)
+    return [value] if isinstance(value, str | Path | Algorithm | int) else list(value)
 
 
 def run(
@@ -97,37 +101,27 @@ def audit(
     seed: int = 0,
     plugins: Sequence[PathLike] = (),
     out: PathLike | None = None,
+    jobs: int | None = 1,
 ) -> Results:
     """Measure a lower bound on delta. Give a name with options to sweep, or defenses themselves."""
     game, files = Game(tuple(_several(rounds)), games, confidence, seed), _several(plugins)
-    named = defense is None or isinstance(defense, str)
-    chosen = (
-        commands.audited([str(defense)] if defense else [], options or {}, files)
-        if named
-        else _several(defense)
-    )
-    settings = [
-        "--rounds",
-        ",".join(map(str, game.rounds)),
-        "--games",
-        str(games),
-        "--confidence",
-        str(confidence),
-        "--seed",
-        str(seed),
-    ]
-    command = "\n".join(
-        shlex.join(
-            ["gossipleak", "audit", "--defense", x.name, *commands.flags(x.changed(), files), *settings]
-        )
-        for x in chosen
-    )
-    return Results(commands.run_audit(chosen, game, out, command, Console(bar=False)))
+    if defense is None or isinstance(defense, str):
+        chosen = auditing.defenses([defense] if defense else [], options or {}, files)
+    else:
+        chosen = _several(defense)
+    settings = {"rounds": ",".join(map(str, game.rounds)), "games": games, "confidence": confidence, "seed": seed}
+    words = [word for key, value in settings.items() for word in (f"--{key}", str(value))]
+    lines = [["gossipleak", "audit", "--defense", x.name, *commands.flags(x.changed(), files), *words] for x in chosen]
+    command, backend = "\n".join(map(shlex.join, lines)), runner.Backend(jobs)
+    return Results(commands.audit(AuditPlan(chosen, game), out, backend, command, Console(bar=False)))
 
 
 def simulate(suite: PathLike | Mapping[str, Any], transcript: PathLike, *, trial: int = 0) -> Examples:
     """Write one trial's whole transcript, and return the victim's images. The suite must have one cell."""
-    cells = plan.build(*runner.with_files(reader.load(suite, {"attacks": []}), ())).cells
+    plan = plans.of(reader.load(suite, {"attacks": []}))
+    if not isinstance(plan, Plan):
+        raise InputError("A convex suite has no images and no transcript. Give an attack suite.")
+    cells = plan.cells
     if len(cells) > 1:
         raise InputError(
             f"The suite has {len(cells)} cells, and a transcript is of one. Give one defense and no sweep."
@@ -135,8 +129,8 @@ def simulate(suite: PathLike | Mapping[str, Any], transcript: PathLike, *, trial
     world, path = cells[0].world, Path(transcript).expanduser()
     path.parent.mkdir(parents=True, exist_ok=True)
     with one_thread():
-        simulation = Simulation(world, cells[0].defense, [trial])
-        eavesdropper.record(simulation, world.setup.training.rounds, [path], range(world.graph.agents))
+        simulation = Simulation(world, cells[0].calibrated, [trial])
+        wiretap.record(simulation, world.setup.training.rounds, [path])
     return world.data.train.examples(simulation.deals[0].shards[world.setup.victim.agent])
 
 

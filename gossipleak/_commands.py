@@ -3,6 +3,7 @@
 import shlex
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,51 +11,46 @@ from typing import Any
 import tomli_w
 
 from gossipleak import _recordings as recording
+from gossipleak import _recordings
 from gossipleak.attacks.interface.attack import Attack, Guess
 from gossipleak.attacks.interface.view import View
-from gossipleak.benchmark.inputs import plugins
-from gossipleak.benchmark.inputs.plan import identity
-from gossipleak.benchmark.inputs.suite import reader, sweeps, syntax
-from gossipleak.benchmark.judging import audit
+from gossipleak.benchmark import road
+from gossipleak.benchmark.inputs import plans
+from gossipleak.benchmark.inputs.audit import AuditPlan
+from gossipleak.benchmark.inputs.suite import reader, syntax
 from gossipleak.benchmark.reporting.publish import Presentation, publish
-from gossipleak.benchmark.running import runner
 from gossipleak.benchmark.running.keys import digest
 from gossipleak.benchmark.running.output import folder as folders
-from gossipleak.benchmark.running.output import manifest, stored
+from gossipleak.benchmark.running.output import gate, manifest, stored
 from gossipleak.benchmark.running.output.atomic import slug
 from gossipleak.benchmark.running.output.stored import Stored
-from gossipleak.benchmark.running.runner import Backend, Listener
-from gossipleak.benchmark.running.schedule import Forecast
-from gossipleak.gossip.algorithm import DEFENSES
-from gossipleak.gossip.defense import Defense
+from gossipleak.benchmark.running.runner import Backend, Forecast, Listener, Runner
 from gossipleak.gossip.errors import InputError
-from gossipleak.gossip.options import summary
 
 PathLike = str | Path
-AUDITED: dict[str, Any] = {"name": "ternary", "r": [2, 5, 10, 20, 50]}
 
 
 def _folder(out: PathLike | None, name: str) -> Path:
     return Path("runs") / slug(name) if out is None else Path(out).expanduser()
 
 
+def _toml(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{_toml(key)} = {_toml(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_toml, value))}]"
+    return tomli_w.dumps({"value": value}).removeprefix("value = ").removesuffix("\n")
+
+
 def flags(settings: Mapping[str, Any], files: Sequence[PathLike]) -> list[str]:
     """--set and --plugin as a shell would be given them."""
-
-    def inline(value: Any) -> str:
-        if isinstance(value, Mapping):
-            return "{" + ", ".join(f"{inline(key)} = {inline(item)}" for key, item in value.items()) + "}"
-        if isinstance(value, list | tuple):
-            return f"[{', '.join(map(inline, value))}]"
-        return tomli_w.dumps({"x": value})[4:-1]
-
-    texts = {
-        key: x if isinstance(x, str) and syntax.parse_value(x) == x else inline(x)
-        for key, x in settings.items()
-    }
-    return [word for key, text in texts.items() for word in ("--set", f"{key}={text}")] + [
-        word for file in files for word in ("--plugin", str(file))
-    ]
+    words = []
+    for key, value in settings.items():
+        needs_no_quotes = isinstance(value, str) and syntax.parse_value(value) == value
+        words += ["--set", f"{key}={value if needs_no_quotes else _toml(value)}"]
+    for file in files:
+        words += ["--plugin", str(file)]
+    return words
 
 
 @dataclass(frozen=True)
@@ -68,28 +64,19 @@ class Run:
 
     def _command(self, out: Path) -> str:
         if not isinstance(self.suite, Mapping):
-            try:
-                return shlex.join(
-                    [
-                        "gossipleak",
-                        "run",
-                        str(self.suite),
-                        *["--small"] * self.small,
-                        *flags(self.overrides, self.plugins),
-                    ]
-                )
-            except TypeError:  # a value that only Python can give, such as a networkx graph
-                pass
-        return shlex.join(["gossipleak", "run", str(out / runner.RESOLVED)])
+            with suppress(TypeError):  # a value that only Python can give, such as a networkx graph
+                changes = ["--small"] * self.small + flags(self.overrides, self.plugins)
+                return shlex.join(["gossipleak", "run", str(self.suite), *changes])
+        return shlex.join(["gossipleak", "run", str(out / road.RESOLVED)])
 
     def forecast(self, listener: Listener) -> Forecast:
-        suite, files = runner.with_files(reader.load(self.suite, self.overrides, self.small), self.plugins)
-        return runner.forecast(suite, files, _folder(self.out, suite.name), self.backend, listener)
+        plan = plans.of(reader.load(self.suite, self.overrides, self.small), self.plugins)
+        return Runner(plan, _folder(self.out, plan.suite.name), self.backend, listener).forecast()
 
     def start(self, listener: Listener) -> Presentation:
-        suite, files = runner.with_files(reader.load(self.suite, self.overrides, self.small), self.plugins)
-        out = _folder(self.out, suite.name)
-        return runner.run(suite, files, out, self.backend, self._command(out), listener)
+        plan = plans.of(reader.load(self.suite, self.overrides, self.small), self.plugins)
+        out = _folder(self.out, plan.suite.name)
+        return road.travel(plan, out, self.backend, self._command(out), listener)
 
 
 def _labels(paths: Sequence[Path]) -> list[str]:
@@ -102,8 +89,12 @@ def _labels(paths: Sequence[Path]) -> list[str]:
 
 
 def _resolved(folder: Path) -> dict[str, str]:
-    path = folder / runner.RESOLVED
-    return {runner.RESOLVED: path.read_text("utf-8", "replace")} if path.is_file() else {}
+    path = gate.find(folder, road.RESOLVED)
+    if path is None:
+        return {}
+    text = path.read_text("utf-8", "replace")
+    foreign = gate.is_shared(path) and not text.startswith("description = ")  # as every resolved suite does
+    return {} if foreign else {road.RESOLVED: text}
 
 
 def report(
@@ -130,42 +121,8 @@ def report(
         )
 
 
-def audited(names: Sequence[str], options: Mapping[str, Any], files: Sequence[PathLike]) -> list[Defense]:
-    """The named defenses; or those of the plug-in files; or the ternary algorithm at five thresholds."""
-    own = [
-        kind.name
-        for source in plugins.load(files)
-        for kind in plugins.defined_in(source)
-        if issubclass(kind, Defense)
-    ]
-    entries = [{"name": name} for name in names or own] or [AUDITED]
-    return sweeps.components({"defenses": [{**entry, **options} for entry in entries]}, "defenses", DEFENSES)
-
-
-def run_audit(
-    defenses: Sequence[Defense], game: audit.Game, out: PathLike | None, command: str, listener: Listener
-) -> Presentation:
-    defenses, folder, rows = list({identity(x): x for x in defenses}.values()), _folder(out, "audit"), []
-    began = time.monotonic()
-    about = manifest.begin(
-        "audit", "audit", "The distinguishing game against each defense's real messages.", command
-    )
-    about = about.model_copy(
-        update={
-            "suite": {
-                "defenses": [{"name": x.name} | x.model_dump(mode="json") for x in defenses],
-                "game": vars(game),
-            },
-            "glossary": {"defenses": {x.name: summary(type(x)) for x in defenses}},
-        }
-    )
-    with folders.claim(folder, "audit", {digest(identity(x), repr(game)) for x in defenses}, listener.say):
-        for done, defense in enumerate(defenses):
-            listener.progress(done / len(defenses), done, len(defenses))
-            rows += audit.play(defense, game)
-        listener.progress(1, len(defenses), len(defenses))
-        about = about.model_copy(update={"seconds": round(time.monotonic() - began, 1)})
-        return publish(Stored.of(about, {"trials": rows}), folder, {})
+def audit(plan: AuditPlan, out: PathLike | None, backend: Backend, command: str, listener: Listener) -> Presentation:
+    return road.travel(plan, _folder(out, "audit"), backend, command, listener)
 
 
 def attack(
@@ -174,9 +131,9 @@ def attack(
     name = f"{transcript.stem}-{attacker.name}"
     folder, rows = _folder(out, name), {digest(command, transcript.stat().st_mtime_ns)}
     folders.check(folder, name, rows)
-    guess = recording.reconstruct(attacker, view)
+    guess = _recordings.reconstruct(attacker, view)
     with folders.claim(folder, name, rows, listener.say):
-        recording.save(
+        _recordings.save(
             guess.images.clamp(0, 1),
             folder,
             manifest.begin("recording", name, "", command, str(view.model.device)),

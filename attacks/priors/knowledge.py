@@ -5,7 +5,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from gossipleak.attacks.interface.view import Examples
+from gossipleak.gossip.examples import Examples
 from gossipleak.attacks.priors.denoising import PatchMixture, smooth
 from gossipleak.attacks.priors.energies import ClassMixture, total_variation
 

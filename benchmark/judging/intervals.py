@@ -22,3 +22,9 @@ def rate_interval(hits: float, count: int, tail: float = 0.025) -> tuple[float, 
     low = special.betaincinv(hits, count - hits + 1, tail) if hits > 0 else 0.0
     high = special.betainccinv(hits + 1, count - hits, tail) if hits < count else 1.0
     return float(low), float(high)
+
+
+def mean_upper_bound(values: ArrayLike, confidence: float) -> float:
+    """Student's one-sided bound, for two values or more."""
+    x = np.asarray(values, float)
+    return float(x.mean() + special.stdtrit(len(x) - 1, confidence) * x.std(ddof=1) / math.sqrt(len(x)))

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from gossipleak.benchmark.judging.columns import TEXT
-from gossipleak.benchmark.judging.summary import EMPTY_DELTA, EMPTY_EPSILON
+from gossipleak.benchmark.judging.verdicts import EMPTY_DELTA, EMPTY_EPSILON
 from gossipleak.benchmark.reporting.parts import Table
 
 HEADINGS = {

@@ -16,7 +16,7 @@ from gossipleak.benchmark.reporting.figures.grids import strip
 from gossipleak.benchmark.reporting.parts import Report
 from gossipleak.benchmark.running.output.stored import Stored, row_key
 
-_ORDER = ("leaderboard", "summary", "membership")
+_ORDER = ("leaderboard", "summary", "membership", "canaries")
 
 
 def _uri(png: bytes) -> str:

@@ -1,5 +1,10 @@
-"""The name of a stored result: a hash of everything that could change it."""
+"""The name of a stored result is a hash of everything that could change it, our own code included.
 
+Which code that is follows from the imports: a result depends on the module that computes it, and on every
+module of ours that this one imports, directly or through others. Comments and docstrings do not count.
+"""
+
+import ast
 import hashlib
 import json
 from functools import cache
@@ -8,49 +13,61 @@ from pathlib import Path
 import torch
 
 from gossipleak.benchmark.inputs import plugins
-from gossipleak.benchmark.inputs.plan import Cell, Probe, identity, settings
+from gossipleak.gossip.options import Component
 
+_PACKAGE = "gossipleak"
 _ROOT = Path(__file__).parents[2]
-_COMPUTING = ("*/**/*.py",)
-_FILES = (
-    "model",
-    "weights",
-    "data.source",
-    "network.topology",
-    "network.links",
-)  # known by content, not by name
+_BUILT_IN = f"{_PACKAGE}.attacks", f"{_PACKAGE}.defenses"
 
 
 def digest(*parts: object) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:20]
 
 
+def _path(module: str) -> Path | None:
+    place = _ROOT.joinpath(*module.split(".")[1:])
+    return next((path for path in (place.with_suffix(".py"), place / "__init__.py") if path.is_file()), None)
+
+
 @cache
+def _parsed(module: str) -> tuple[str, frozenset[str]]:
+    """A digest of the module's code, and the modules of ours that it takes names from."""
+    path = _path(module)
+    tree, imported = ast.parse(path.read_text("utf-8") if path else ""), set()
+    pending: list[ast.AST] = [tree]
+    while pending:
+        node = pending.pop()
+        if isinstance(node, ast.ImportFrom) and (node.module or "").startswith(f"{_PACKAGE}."):
+            inner = (f"{node.module}.{alias.name}" for alias in node.names)
+            imported |= {name if _path(name) and name.islower() else str(node.module) for name in inner}
+        if isinstance(body := getattr(node, "body", None), list):
+            body[:] = [x for x in body if not (isinstance(x, ast.Expr) and isinstance(x.value, ast.Constant))]
+            pending += body
+    return digest(ast.dump(tree)), frozenset(imported)
+
+
+def modules_behind(*modules: str) -> set[str]:
+    found, pending = set(), list(modules)
+    while pending:
+        if (module := pending.pop()) not in found:
+            found.add(module)
+            pending += _parsed(module)[1]
+    return found
+
+
+@cache
+def of_code(*modules: str) -> str:
+    return digest([_parsed(module)[0] for module in sorted(modules_behind(*modules))], torch.__version__)
+
+
+def of_component(component: Component) -> str:
+    """Of its code. A plug-in may call on any built-in attack or defense, so it depends on them all."""
+    kinds = plugins.classes_of(component)
+    built_in = all(map(plugins.is_builtin, kinds))
+    modules = sorted(kind.__module__ for kind in kinds) if built_in else _BUILT_IN
+    return digest(of_code(*modules), [plugins.fingerprint(kind) for kind in kinds])
+
+
 def code_digest() -> str:
-    """Of our own code that computes results, so that an upgrade never reuses what it might have corrected."""
-    texts = [path.read_text("utf-8") for pattern in _COMPUTING for path in sorted(_ROOT.glob(pattern))]
-    return digest(texts, torch.__version__)
-
-
-class Keys:
-    def __init__(self, cell: Cell, device: str) -> None:
-        world = cell.world
-        plain = {key: value for key, value in settings(world.setup).items() if key not in _FILES}
-        files = world.data.checksum, world.blueprint.digest(), world.graph.links
-        self._meaning = digest(plain, files, identity(cell.defense))
-        self._cell = digest(self._meaning, plugins.fingerprint(type(cell.defense)), code_digest(), device)
-        self._training = world.setup.training
-
-    def row(self, probe: Probe | None) -> str:
-        """Tells one row of a summary from another, whatever code made it."""
-        return digest(self._meaning, probe and (identity(probe.threat), identity(probe.attack)))[:10]
-
-    def run(self, number: int) -> str:
-        return digest(self._cell, "run", number, self._training.checkpoints, self._training.test_images)
-
-    def trials(self, probe: Probe) -> list[str]:
-        attack = digest(self._cell, self.row(probe), plugins.fingerprint(type(probe.attack)))
-        return [digest(attack, number) for number in range(probe.trials)]
-
-    def transcript(self, number: int, rounds: int) -> str:
-        return f"{digest(self._cell, rounds)[:8]}-trial{number}"
+    """Of all code that a worker may run."""
+    return of_code(f"{_PACKAGE}.benchmark.running.runner", *_BUILT_IN)

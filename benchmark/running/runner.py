@@ -1,34 +1,34 @@
-"""A suite from end to end."""
+"""From a plan of any kind to stored results, by any back end."""
 
+import shutil
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
-import tomli_w
+import loky
+import psutil
 import torch
 
-from gossipleak.benchmark import convex
-from gossipleak.benchmark.inputs import plan as planning
-from gossipleak.benchmark.inputs import plugins
+from gossipleak.benchmark.inputs.audit import AuditPlan
+from gossipleak.benchmark.inputs.convex import ConvexPlan
 from gossipleak.benchmark.inputs.plan import Plan
-from gossipleak.benchmark.inputs.suite.reader import Suite
-from gossipleak.benchmark.inputs.usercode import Source
-from gossipleak.benchmark.reporting.publish import Presentation, publish
-from gossipleak.benchmark.running import cluster, processes
-from gossipleak.benchmark.running.collect import collect
-from gossipleak.benchmark.running.jobs import Finished, Job
-from gossipleak.benchmark.running.keys import Keys, digest
+from gossipleak.benchmark.running.attacking.work import AttackWork
+from gossipleak.benchmark.running.audit import AuditWork
+from gossipleak.benchmark.running.backends import cluster, processes
+from gossipleak.benchmark.running.convex import ConvexWork
+from gossipleak.benchmark.running.jobs import Finished, Job, one_thread
 from gossipleak.benchmark.running.output import folder as folders
 from gossipleak.benchmark.running.output import manifest
-from gossipleak.benchmark.running.output.manifest import Manifest
 from gossipleak.benchmark.running.output.stored import Stored
-from gossipleak.benchmark.running.schedule import Forecast, Schedule, bundle
 from gossipleak.benchmark.running.store import Store
+from gossipleak.benchmark.running.work import Size, Work
 from gossipleak.gossip.errors import InputError
 
-RESOLVED = "resolved.toml"
+AnyPlan = Plan | ConvexPlan | AuditPlan
+_START_SECONDS = 10  # of the workers, and of the report
 
 
 class Listener:
@@ -65,83 +65,93 @@ def check_device(device: str, here: bool = True) -> None:
         raise InputError(f"The device {device!r} cannot be used: {reason}. Try --device cpu.") from None
 
 
-def with_files(suite: Suite, plugin_files: Sequence[str | Path]) -> tuple[Suite, list[Source]]:
-    files = plugins.load([*suite.plugins, *plugin_files])
-    parts = planning.with_plugins(suite.parts, files)
-    return replace(suite, parts=parts, plugins=[source.path for source in files]), files
+@dataclass(frozen=True)
+class Forecast:
+    size: Size
+    trials_left: int
+    runs_left: int
+    workers: int
+    seconds: float
+    disk: float  # bytes at the peak
 
 
-def _rows(plan: Plan) -> set[str]:
-    keyed = [(Keys(cell, ""), cell.probes) for cell in plan.cells]
-    cells = {keys.row(None) for keys, _ in keyed}
-    return cells | {keys.row(probe) for keys, probes in keyed for probe in probes}
+class Runner:
+    """Making one refuses a plan that this machine or this folder cannot take, and touches no file."""
 
+    def __init__(self, plan: AnyPlan, out: Path, backend: Backend, listener: Listener) -> None:
+        self._work, self._out, self._backend, self._listener = _work_of(plan, backend), out, backend, listener
+        self._rows, self._size = self._work.rows(), self._work.size()
+        folders.check(out, self._work.name, self._rows)
+        fitting = psutil.virtual_memory().available // self._size.memory
+        self._workers = min(backend.jobs or int(max(1, min(loky.cpu_count(True), fitting))), self._size.jobs)
+        self._disk = self._size.stored + (0 if backend.scheduler else self._workers * self._size.scratch)
+        self._check_room()
+        for text in self._work.cautions:
+            listener.say(f"Warning: {text}")
 
-def _schedule(plan: Plan, out: Path, backend: Backend, listener: Listener) -> Schedule:
-    folders.check(out, plan.suite.name, _rows(plan))
-    schedule = Schedule(plan, out, backend.device, backend.jobs, bool(backend.scheduler))
-    for text in plan.cautions():
-        listener.say(f"Warning: {text}")
-    return schedule
+    def forecast(self) -> Forecast:
+        with one_thread():
+            efforts = self._work.efforts(Store(self._out))
+        times = [effort.seconds for effort in efforts]
+        trials, runs = sum(effort.trials for effort in efforts), sum(effort.runs for effort in efforts)
+        seconds = max([sum(times) / self._workers, *times]) + _START_SECONDS
+        return Forecast(self._size, trials, runs, self._workers, seconds, self._disk)
 
+    @contextmanager
+    def results(self, command: str) -> Iterator[Stored]:
+        """Do what is still to do. The output folder stays ours until the block ends."""
+        work, backend, began = self._work, self._backend, time.monotonic()
+        about = manifest.begin(work.kind, work.name, work.description, command, backend.device)
+        with ExitStack() as held:
+            client = held.enter_context(closing(cluster.connect(backend.scheduler))) if backend.scheduler else None
+            held.enter_context(folders.claim(self._out, work.name, self._rows, self._listener.say))
+            store = Store(self._out)
+            if jobs := sorted(work.jobs(store), key=lambda job: -job.cost):
+                self._do(jobs, store, client)
+            else:
+                self._listener.say(f"Every trial is already stored in {self._out}.")
+            stored = work.collect(store, about.model_copy(update={"cautions": work.cautions}))
+            seconds = round(time.monotonic() - began, 1)
+            yield replace(stored, manifest=stored.manifest.model_copy(update={"seconds": seconds}))
 
-def forecast(suite: Suite, files: list[Source], out: Path, backend: Backend, listener: Listener) -> Forecast:
-    if suite.kind == "convex":
-        return convex.forecast(convex.cells(suite))
-    return _schedule(planning.build(suite, files), out, backend, listener).forecast()
-
-
-def _store_all(stream: Iterator[Finished], jobs: Sequence[Job], store: Store, listener: Listener) -> None:
-    costs = {key: job.cost / len(job.keys) for job in jobs for key in job.keys}
-    whole, spent, done = sum(costs.values()) or 1.0, 0.0, 0
-    listener.progress(0, 0, len(costs))
-    for finished in stream:
-        for key, outcome in finished.items():
-            store.put(key, outcome)
-            spent, done = spent + costs.get(key, 0), done + (key in costs)
-        listener.progress(spent / whole, done, len(costs))
-
-
-def _run_attacks(
-    plan: Plan, out: Path, backend: Backend, about: Manifest, listener: Listener, held: ExitStack
-) -> Stored:
-    schedule, store = _schedule(plan, out, backend, listener), Store(out)
-    client = held.enter_context(closing(cluster.connect(backend.scheduler))) if backend.scheduler else None
-    held.enter_context(folders.claim(out, plan.suite.name, _rows(plan), listener.say))
-    if jobs := schedule.jobs():
-        (scratch := out.absolute() / folders.SCRATCH).mkdir()
-        workers = min(schedule.workers, len(jobs))
-        stream = (
-            cluster.run(jobs, bundle(plan), client)
-            if client
-            else processes.run(jobs, bundle(plan), scratch, workers)
-        )
-        with closing(stream):
-            _store_all(stream, jobs, store, listener)
-    else:
-        listener.say(f"Every trial is already stored in {out}.")
-    return collect(plan, store, backend.device, about.model_copy(update={"cautions": plan.cautions()}))
-
-
-def _run_convex(suite: Suite, out: Path, about: Manifest, listener: Listener, held: ExitStack) -> Stored:
-    cells = convex.cells(suite)
-    cautions = planning.defense_cautions(cell.defense for cell in cells)
-    for text in cautions:
-        listener.say(f"Warning: {text}")
-    held.enter_context(folders.claim(out, suite.name, {digest(repr(cell)) for cell in cells}, listener.say))
-    return convex.measure(cells, about.model_copy(update={"cautions": cautions}), listener.progress)
-
-
-def run(
-    suite: Suite, files: list[Source], out: Path, backend: Backend, command: str, listener: Listener
-) -> Presentation:
-    began = time.monotonic()
-    about = manifest.begin(suite.kind, suite.name, suite.description, command, backend.device)
-    about = about.model_copy(update={"suite": suite.table()})
-    with ExitStack() as held:  # the folder stays ours until the report is written
-        if suite.kind == "convex":
-            stored = _run_convex(suite, out, about, listener, held)
+    def _do(self, jobs: Sequence[Job], store: Store, client: Any) -> None:
+        scratch = self._out.absolute() / folders.SCRATCH
+        scratch.mkdir()
+        if client:
+            stream = cluster.run(jobs, self._work.bundle(), client, self._listener.say)
         else:
-            stored = _run_attacks(planning.build(suite, files), out, backend, about, listener, held)
-        about = stored.manifest.model_copy(update={"seconds": round(time.monotonic() - began, 1)})
-        return publish(replace(stored, manifest=about), out, {RESOLVED: tomli_w.dumps(suite.table())})
+            stream = processes.run(jobs, self._work.bundle(), scratch, min(self._workers, len(jobs)))
+        with closing(stream):
+            self._store_all(stream, jobs, store)
+
+    def _store_all(self, stream: Iterator[Finished], jobs: Sequence[Job], store: Store) -> None:
+        costs = {key: job.cost / len(job.keys) for job in jobs for key in job.keys}
+        whole, spent, done = sum(costs.values()) or 1.0, 0.0, 0
+        self._listener.progress(0, 0, len(costs))
+        for finished in stream:
+            for key, outcome in finished.items():
+                store.put(key, outcome)
+                spent, done = spent + costs.get(key, 0), done + (key in costs)
+            self._listener.progress(spent / whole, done, len(costs))
+
+    def _check_room(self) -> None:
+        out, memory, total = self._out, self._size.memory, psutil.virtual_memory().total
+        if not self._backend.scheduler and memory * self._workers > total:
+            raise InputError(
+                f"The suite needs about {memory / 1e9:,.1f} GB in each of {self._workers} processes, past the "
+                f"limit of this machine's {total / 1e9:.1f} GB of memory. Use fewer agents or jobs, a smaller "
+                "model, or --scheduler."
+            )
+        free = shutil.disk_usage(next(place for place in (out, *out.absolute().parents) if place.exists())).free
+        if self._disk > free + sum(path.stat().st_size for path in out.glob("store/*.npz") if path.is_file()):
+            raise InputError(
+                f"The suite needs about {self._disk / 1e9:,.2f} GB of disk, past the limit of the "
+                f"{free / 1e9:,.2f} GB free at {out}. Free some, choose another --out, or lower rounds, trials "
+                "or transcripts."
+            )
+
+
+def _work_of(plan: AnyPlan, backend: Backend) -> Work:
+    if isinstance(plan, AuditPlan):
+        return AuditWork(plan)
+    return ConvexWork(plan) if isinstance(plan, ConvexPlan) else AttackWork(plan, backend.device)

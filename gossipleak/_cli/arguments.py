@@ -44,6 +44,13 @@ def _shared(command: argparse.ArgumentParser, out: str, settings: str) -> None:
     _plugin(command)
 
 
+def _backend(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--jobs", metavar="N", type=int, help="local processes (default: one a core, as memory allows)"
+    )
+    command.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+
+
 def _plugin(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--plugin", metavar="FILE", action="append", default=[], help="a file of attacks or defenses"
@@ -74,10 +81,7 @@ def parser() -> argparse.ArgumentParser:
     )
     _shared(run, "SUITE", "change a key, as in trials=8 or defenses.ternary.r=2,5")
     run.add_argument("--small", action="store_true", help="use the suite's small setting, to try it out")
-    run.add_argument(
-        "--jobs", metavar="N", type=int, help="local processes (default: one a core, as memory allows)"
-    )
-    run.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    _backend(run)
     run.add_argument("--device", metavar="D", default="cpu", help="a torch device (default: cpu)")
     run.add_argument(
         "--dry-run", action="store_true", help="only print the trials and the expected time, memory and disk"
@@ -131,4 +135,5 @@ def parser() -> argparse.ArgumentParser:
         "--confidence", metavar="P", type=float, help="of all lower bounds together (default: 0.999)"
     )
     audit.add_argument("--seed", metavar="N", type=int, help="(default: 0)")
+    _backend(audit)
     return top

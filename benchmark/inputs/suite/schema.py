@@ -15,6 +15,10 @@ class Data(Options):
     """The name of a data set, or a path."""
     resize: int | None = Field(default=None, ge=7, le=1024)
     """Scale images to this many pixels a side."""
+    mean: float | list[float] | None = None
+    """If the file holds (pixel - mean) / std: one number, or one for each channel."""
+    std: float | list[float] | None = None
+    """Likewise."""
 
 
 class Network(Options):
@@ -62,6 +66,19 @@ class Victim(Options):
     """Whether attacks are told the victim's labels."""
     pool: Literal["reported", "tuning"] = "reported"
     """Tuning images appear in no reported result: use them while you adjust an attack."""
+
+
+class Convex(Options):
+    dimension: int = Field(2, ge=1, le=1000)
+    """d, the size of theta."""
+    outputs: int = Field(3, ge=1, le=1000)
+    """s, the size of one measurement."""
+    measurements: int = Field(100, ge=1, le=10_000)
+    """How many each sensor has. It uses one a round, drawn at random."""
+    scale: float = Field(0.4, gt=0)
+    """Standard deviation of the entries of M_i. At 1 the paper's first steps exceed 2/L."""
+    regularization: float = Field(0.01, gt=0)
+    """r_i."""
 
 
 class Setup(Options):

@@ -12,9 +12,10 @@ import psutil
 from pydantic import BaseModel, ValidationError
 
 from gossipleak.benchmark.inputs.decoding import read_text
+from gossipleak.benchmark.running.output import provenance
 from gossipleak.gossip.errors import InputError
 
-VERSION = 1
+VERSION = 2
 NAME = "manifest.json"
 _LIBRARIES = (
     "gossipleak",
@@ -44,6 +45,8 @@ class Manifest(BaseModel, frozen=True):
     cautions: list[str] = []
     data_checksums: dict[str, str] = {}
     versions: dict[str, str] = {}
+    commit: str = ""
+    """Of gossipleak, if it was installed from git. A + marks uncommitted changes to its code."""
     hardware: dict[str, Any] = {}
     seconds: float = 0.0
     """Of the command that finished the run. Work that it found already stored is not counted."""
@@ -76,7 +79,7 @@ def _hardware(device: str) -> dict[str, Any]:
 def begin(kind: str, name: str, description: str, command: str, device: str = "cpu") -> Manifest:
     """The manifest of a run that starts here and now."""
     fields = {"kind": kind, "name": name, "description": description, "command": command}
-    return Manifest.model_validate(fields | {"versions": _versions(), "hardware": _hardware(device)})
+    return Manifest.model_validate(fields | {"commit": provenance.commit(), "versions": _versions(), "hardware": _hardware(device)})
 
 
 def read(folder: Path) -> Manifest:
@@ -91,7 +94,7 @@ def read(folder: Path) -> Manifest:
         raise InputError(f"{folder} has no {NAME}. {advice}")
     try:
         fields = dict(json.loads(read_text(path, 2**28)))
-        if fields["format_version"] == VERSION:
+        if fields["format_version"] in range(1, VERSION + 1):
             return Manifest.model_validate(fields)
     except (ValueError, TypeError, KeyError, RecursionError, ValidationError):
         raise InputError(

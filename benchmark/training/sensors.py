@@ -10,20 +10,7 @@ from pydantic import Field
 from torch import Tensor
 
 from gossipleak.gossip.draws import derive
-from gossipleak.gossip.options import Options
-
-
-class Convex(Options):
-    dimension: int = Field(2, ge=1, le=1000)
-    """d, the size of theta."""
-    outputs: int = Field(3, ge=1, le=1000)
-    """s, the size of one measurement."""
-    measurements: int = Field(100, ge=1, le=10_000)
-    """How many each sensor has. It uses one a round, drawn at random."""
-    scale: float = Field(0.4, gt=0)
-    """Standard deviation of the entries of M_i. At 1 the paper's first steps exceed 2/L."""
-    regularization: float = Field(0.01, gt=0)
-    """r_i."""
+from gossipleak.benchmark.inputs.suite.schema import Convex
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from gossipleak.benchmark.convex.problem import Convex
+from gossipleak.benchmark.inputs.suite.schema import Convex
+from gossipleak.gossip.algorithm import Algorithm
+from gossipleak.benchmark.inputs.usercode import Source
 from gossipleak.benchmark.inputs import topology
 from gossipleak.benchmark.inputs.suite import sweeps
 from gossipleak.benchmark.inputs.suite.reader import Suite
@@ -23,10 +25,10 @@ class ConvexCell:
     setup: Setup
     convex: Convex
     graph: Graph
-    defense: Defense
+    defense: Algorithm
 
     def settings(self) -> dict[str, Any]:
-        network = self.setup.network.model_dump(include={"topology", "links"}) | {"agents": self.graph.agents}
+        network = self.setup.network.model_dump(include={"topology", "links", "drop"}) | {"agents": self.graph.agents}
         own = {
             "seed": self.setup.seed,
             "trials": self.setup.trials,
@@ -37,7 +39,20 @@ class ConvexCell:
         )
 
 
-def cells(suite: Suite) -> list[ConvexCell]:
+@dataclass(frozen=True)
+class ConvexPlan:
+    suite: Suite
+    cells: list[ConvexCell]
+    plugins: list[Source]
+
+
+def _check(defense: Algorithm, graph: Graph) -> None:
+    defense.check_graph(graph)
+    if defense.has_target():
+        raise InputError(f"A convex suite has no examples to prove an epsilon for. Give {defense.name} a noise.")
+
+
+def build(suite: Suite, files: list[Source]) -> ConvexPlan:
     found: dict[str, ConvexCell] = {}
     for part in suite.parts:
         if strange := [key for key in part if not key.startswith(_KEYS) or key == "network.start"]:
@@ -51,6 +66,8 @@ def cells(suite: Suite) -> list[ConvexCell]:
         sweeps.check_cells(len(found) + len(setups) * len(problems) * len(defenses))
         for setup in setups:
             graph = topology.build(setup.network, setup.seed)
+            for defense in defenses:
+                _check(defense, graph)
             for convex in problems:
                 size = (
                     graph.agents
@@ -67,13 +84,6 @@ def cells(suite: Suite) -> list[ConvexCell]:
                 }
     if not found:
         raise InputError("The suite has an empty list of defenses. Add one, or remove the key.")
-    return list(found.values())
+    return ConvexPlan(suite, list(found.values()), files)
 
 
-def forecast(planned: list[ConvexCell]) -> Forecast:
-    trials = sum(cell.setup.trials for cell in planned)
-    values = [cell.graph.agents * cell.setup.trials * cell.convex.dimension for cell in planned]
-    seconds = sum(cell.setup.training.rounds * (6e-4 + 5e-8 * size) for cell, size in zip(planned, values))
-    return Forecast(
-        len(planned), trials, 0, trials, 0, 1, seconds + 5, 0.9e9 + 40 * max(values), 1e6 + 100 * trials
-    )

@@ -1,0 +1,61 @@
+"""Reasons to doubt a plan, which are shown before it runs and in its report."""
+
+from collections.abc import Iterable, Iterator
+
+from gossipleak.benchmark.inputs import topology
+from gossipleak.benchmark.inputs.exposures import PAIR
+from gossipleak.benchmark.inputs.plan import Cell
+from gossipleak.gossip.algorithm import Algorithm
+from gossipleak.gossip.defense import Defense
+from gossipleak.gossip.run import Run
+
+_TRIED_ROUNDS = 4
+_LARGE_ADAM_STEP = 0.03
+
+
+def of_defenses(defenses: Iterable[Algorithm]) -> list[str]:
+    rules = [rule for defense in defenses for rule in (defense, defense.stacked) if rule]
+    return list(dict.fromkeys(f"{rule.name}: {text}" for rule in rules for text in rule.cautions()))
+
+
+def of_cells(cells: Iterable[Cell]) -> list[str]:
+    found: list[str] = []
+    for cell in cells:
+        found += [*cell.world.data.cautions, *topology.cautions(cell.world.graph)]
+        found += [*of_defenses([cell.defense]), *_of_training(cell), *_of_pool(cell)]
+    return list(dict.fromkeys(found))
+
+
+def _of_pool(cell: Cell) -> Iterator[str]:
+    held, trials = cell.world.setup.victim.images, max((probe.trials for probe in cell.probes), default=0)
+    pool = len(cell.world.roles().pool)
+    if trials * (pool // cell.world.graph.agents if held == "all" else held) > pool:
+        yield f"Trials reuse some of the pool's {pool} images, so intervals are too narrow."
+
+
+def _of_training(cell: Cell) -> Iterator[str]:
+    defense, training = cell.defense, cell.world.setup.training
+    if training.sampling == "epochs" and defense.sampling_under(training) == "poisson":
+        yield f"{defense.name}: its bound needs Poisson sampling, so it does not use training.sampling."
+    if not training.plain and not _trains_locally(cell):
+        yield f"{defense.name}: it never calls agents.train(), so local steps, momentum and the like do nothing."
+    elif training.optimizer == "adam" and _first_step(defense) > _LARGE_ADAM_STEP:
+        yield f"{defense.name}: a step of {_first_step(defense):g} is very large for Adam. Try about 0.001."
+
+
+def _first_step(defense: Algorithm) -> float:
+    eta = getattr(defense, "eta", 0.0)
+    try:
+        return float(defense.step(0) if isinstance(defense, Defense) else eta)
+    except Exception:  # a faulty plug-in: its own trials will fail, and tell why
+        return 0.0
+
+
+def _trains_locally(cell: Cell) -> bool:
+    try:
+        run = Run.dry(cell.defense, PAIR, cell.model.size, cell.world.setup.training)
+        for k in range(_TRIED_ROUNDS):
+            run.play(k)
+    except Exception:  # likewise
+        return True
+    return run.agents.trained

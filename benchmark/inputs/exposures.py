@@ -1,0 +1,51 @@
+"""The facts of a cell that a proven bound rests on, and the noise that a target epsilon needs."""
+
+from gossipleak.benchmark.inputs.plan import Cell
+from gossipleak.gossip.algorithm import Algorithm
+from gossipleak.gossip.bounds import Exposure
+from gossipleak.gossip.defense import Defense
+from gossipleak.gossip.graph import Graph
+from gossipleak.gossip.run import Run
+from gossipleak.gossip.threats import Eavesdropper, Threat
+
+PAIR = Graph(2, ((0, 1, 0.5),))  # on which an algorithm is tried out
+
+
+def of(cell: Cell, threat: Threat, smallest_shard: int, steps: int) -> Exposure:
+    graph, setup = cell.world.graph, cell.world.setup
+    victim, tapped = setup.victim.agent, threat.tapped(graph, setup.victim.agent)
+    return Exposure(
+        graph,
+        sample_rate=min(1.0, setup.training.batch_size / smallest_shard),
+        steps=steps,
+        insiders=tuple(threat.insiders(graph, victim)),
+        surrounded=all(tapped(victim, other) for other in graph.neighbours(victim)),
+    )
+
+
+def calibrated(cell: Cell) -> Algorithm:
+    if not cell.defense.has_target():
+        return cell.defense
+    return cell.defense.calibrated(of(cell, Eavesdropper(), smallest_shard(cell), _steps(cell)))
+
+
+def smallest_shard(cell: Cell) -> int:
+    """The fewest images of any agent in an accuracy run, or of the victim in a trial."""
+    setup, roles = cell.world.setup, cell.world.roles()
+    uneven = setup.training.split == "dirichlet"
+    sizes = [len(shard) for run in range(setup.training.runs if uneven else 1) for shard in roles.deal(run).shards]
+    if uneven and setup.victim.images == "all":
+        trials = max((probe.trials for probe in cell.probes), default=0)
+        sizes += [len(roles.deal(trial).shards[setup.victim.agent]) for trial in range(trials)]
+    return min(sizes)
+
+
+def _steps(cell: Cell) -> int:
+    """The batches that each agent will draw."""
+    training = cell.world.setup.training
+    if type(cell.defense).round is Defense.round:
+        return training.rounds * training.local_steps
+    run = Run.dry(cell.defense, PAIR, cell.model.size, training)
+    for k in range(training.rounds):
+        run.play(k)
+    return max(run.agents.batches_drawn, 1)
