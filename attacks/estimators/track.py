@@ -34,6 +34,8 @@ class Track:
     steps: list[float]  # the step sizes that each displacement sums
     cumulative: bool  # whether each displacement counts from round 0, or from the window before
     state: Tensor  # (D,) the victim's model at the end; if messages are noisy, its mean over the last window
+    calls: list[int]  # how many gradient steps each displacement sums
+    step_size: float  # how far a unit gradient moves the weights in the victim's first steps
 
     def pooled(self) -> tuple[Tensor, Tensor]:
         """(D,) each: one displacement from all windows, and its precision."""
@@ -72,13 +74,14 @@ class _Window:
 
     def __init__(self, z: Tensor) -> None:
         self.moved, self.precision, self.path = (torch.zeros_like(z) for _ in range(3))
-        self.rounds, self.steps = 0, 0.0
+        self.rounds, self.steps, self.calls = 0, 0.0, 0
 
-    def add(self, z: Tensor, own: Tensor, precision: Tensor, steps: float) -> None:
+    def add(self, z: Tensor, own: Tensor, precision: Tensor, steps: float, calls: int) -> None:
         self.moved.addcmul_(z - own, precision)
         self.precision += precision
         self.path += z
         self.rounds, self.steps = self.rounds + 1, self.steps + steps
+        self.calls += calls
 
 
 def _noisy(view: View, stream: "islice[Reading]", ends: list[int]) -> Track | None:
@@ -92,7 +95,7 @@ def _noisy(view: View, stream: "islice[Reading]", ends: list[int]) -> Track | No
             if heard % _VARIANCE_EVERY == 0:
                 # Without the start, z is no guide to the size of the state.
                 precision = torch.ones_like(z) if view.start is None else 1 / _variance(defense, z)
-            windows[-1].add(z, reading.own, precision, steps)
+            windows[-1].add(z, reading.own, precision, steps, reading.index)
             heard += 1
         pull = pull if reading.pull is None else reading.pull  # in a gap, the last pull stands in
         if pull is not None:
@@ -108,6 +111,8 @@ def _noisy(view: View, stream: "islice[Reading]", ends: list[int]) -> Track | No
         [window.steps / window.rounds for window in windows],
         cumulative=True,
         state=windows[-1].path / windows[-1].rounds - moved[-1],
+        calls=[round(window.calls / window.rounds) for window in windows],
+        step_size=defense.step(0),
     )
 
 
@@ -132,7 +137,14 @@ def _exact(view: View, stream: "islice[Reading]", ends: list[int]) -> Track | No
     moved, weights = (torch.stack(part) for part in zip(*windows.values()))
     precision = moved.new_tensor([[1 / sum(step**2 for step in own)] for own in steps.values()])
     return Track(
-        moved, precision.expand_as(moved), weights, [sum(own) for own in steps.values()], False, state
+        moved,
+        precision.expand_as(moved),
+        weights,
+        [sum(own) for own in steps.values()],
+        cumulative=False,
+        state=state,
+        calls=[len(own) for own in steps.values()],
+        step_size=view.defense.step(0),
     )
 
 

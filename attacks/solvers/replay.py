@@ -72,9 +72,9 @@ class _Replay:
                 take(weights)
         else:
             moved = torch.zeros_like(start)
-            for k in range(_FIRST_STEPS):
+            for _ in range(_FIRST_STEPS):
                 step, doubt = take(start - moved)
-                moved = moved + self._view.defense.step(k) * doubt * step
+                moved = moved + track.step_size * doubt * step
                 if self._doubt(start - moved, images).mean() < _FITTED:
                     break
             for before, z, observed in zip([start, *track.weights], track.weights, track.displacement):
