@@ -11,17 +11,21 @@ p^k reads S_k, with noise that averages away over a window of rounds.
 from dataclasses import dataclass
 from itertools import islice
 
+import numpy as np
 import torch
+from numba import njit
 from torch import Tensor
 
 from gossipleak.attacks.estimators.estimate import Estimate
 from gossipleak.attacks.estimators.readings import Reading, readings, sends_exactly, steps_randomly
 from gossipleak.attacks.interface.view import Unsupported, View
+from gossipleak.gossip import kernels
 from gossipleak.gossip.defense import Defense
 
 _WINDOW_ENDS = (0.06, 0.15, 0.27, 0.45, 0.7, 1.0)  # short at first, while the victim still moves fast
 _LEEWAY = 0.02  # at most: how far a weight of the victim may be from z, where the variance is taken
 _VARIANCE_EVERY = 8  # rounds; z drifts slowly
+_VARIANCE_EVERY_DEEP = 40  # with no dense first layer, where each pixel is read from many weights
 
 
 @dataclass(frozen=True)
@@ -77,22 +81,37 @@ class _Window:
         self.rounds, self.steps, self.calls = 0, 0.0, 0
 
     def add(self, z: Tensor, own: Tensor, precision: Tensor, steps: float, calls: int) -> None:
-        self.moved.addcmul_(z - own, precision)
-        self.precision += precision
-        self.path += z
-        self.rounds, self.steps = self.rounds + 1, self.steps + steps
+        if kernels.usable(z):
+            _accumulate(*(part.numpy() for part in (z, own, precision, self.moved, self.precision, self.path)))
+        else:
+            self.moved.addcmul_(z - own, precision)
+            self.precision += precision
+            self.path += z
+        self.rounds += 1
+        self.steps += steps
         self.calls += calls
+
+
+@njit(cache=True, fastmath={"contract"})
+def _accumulate(
+    z: np.ndarray, own: np.ndarray, precision: np.ndarray, moved: np.ndarray, total: np.ndarray, path: np.ndarray
+) -> None:
+    for j in range(z.size):
+        moved[j] += (z[j] - own[j]) * precision[j]
+        total[j] += precision[j]
+        path[j] += z[j]
 
 
 def _noisy(view: View, stream: "islice[Reading]", ends: list[int]) -> Track | None:
     defense = view.defense
     z = torch.zeros(view.model.size, device=view.model.device) if view.start is None else view.start.clone()
+    every = _VARIANCE_EVERY if view.model.first is not None else _VARIANCE_EVERY_DEEP
     windows, pull, steps, heard = [_Window(z)], None, 0.0, 0
     for reading in stream:
         if reading.index in ends:
             windows.append(_Window(z))
         if reading.own is not None and reading.index > 0:
-            if heard % _VARIANCE_EVERY == 0:
+            if heard % every == 0:
                 # Without the start, z is no guide to the size of the state.
                 precision = torch.ones_like(z) if view.start is None else 1 / _variance(defense, z)
             windows[-1].add(z, reading.own, precision, steps, reading.index)

@@ -7,7 +7,7 @@ product, and the derivative of each is again one of the three.
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +29,7 @@ class Geometry:
     stride: tuple[int, ...]
     padding: tuple[int, ...]
 
-    @property
+    @cached_property
     def y(self) -> tuple[int, ...]:
         sides = zip(self.x[1:], self.w[2:], self.stride, self.padding)
         return self.w[0], *((side + 2 * pad - kernel) // stride + 1 for side, kernel, stride, pad in sides)
@@ -166,19 +166,25 @@ def _contract(a: np.ndarray, b: np.ndarray, out: np.ndarray, plan: _Plan) -> Non
 _OPERANDS = {"y": "xw", "x": "yw", "w": "xy"}
 
 
+def _compute(shape: Geometry, target: str, a: Tensor, b: Tensor) -> Tensor:
+    # Views are made in NumPy, where they cost a tenth of what they do in torch.
+    models, images = a.shape[:2]
+    out = np.empty((models, *shape.w) if target == "w" else (models, images, *getattr(shape, target)), "f4")
+    _contract(
+        np.ascontiguousarray(a.numpy(force=True)).reshape(models, images, -1),
+        np.ascontiguousarray(b.numpy(force=True)).reshape(models, images if target == "w" else 1, -1),
+        out.reshape(models, 1 if target == "w" else images, -1),
+        _plan(shape, target),
+    )
+    return torch.from_numpy(out)
+
+
 class _Partial(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, shape: Geometry, target: str, a: Tensor, b: Tensor) -> Tensor:
         ctx.shape, ctx.target = shape, target
         ctx.save_for_backward(a, b)
-        models, images = a.shape[:2]
-        out = a.new_empty((models, *shape.w) if target == "w" else (models, images, *getattr(shape, target)))
-        arrays = [
-            tensor.detach().contiguous().view(models, 1 if role == "w" else images, -1).numpy()
-            for role, tensor in zip(_OPERANDS[target] + target, (a, b, out))
-        ]
-        _contract(arrays[0], arrays[1], arrays[2], _plan(shape, target))
-        return out
+        return _compute(shape, target, a, b)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
@@ -199,4 +205,6 @@ def partial(shape: Geometry, target: str, a: Tensor, b: Tensor) -> Tensor:
 
     x and y are (models, images, ...) and w is (models, ...), all float32 on the CPU.
     """
-    return _Partial.apply(shape, target, a, b)
+    if torch.is_grad_enabled() and (a.requires_grad or b.requires_grad):
+        return _Partial.apply(shape, target, a, b)
+    return _compute(shape, target, a, b)
