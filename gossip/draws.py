@@ -11,6 +11,8 @@ from torch import Tensor
 
 from gossipleak.gossip import kernels
 
+OUTERMOST = 5.3  # of 2^24 equally likely cells of the normal, only the first and last are centred beyond this
+
 
 def derive(*identity: object) -> int:
     """A 63-bit seed that is a one-way function of `identity`."""
@@ -55,8 +57,18 @@ class Draws:
         return out
 
     def normal(self, like: Tensor) -> Tensor:
-        """Standard normal, shaped as `like`: (rows, size)."""
-        return self.uniform(like).mul_(2).add_(2.0**-24 - 1).erfinv_().mul_(math.sqrt(2))
+        """Standard normal, shaped as `like`: (rows, size). The tails reach 10 standard deviations."""
+        values = self.uniform(like).mul_(2).add_(2.0**-24 - 1).erfinv_().mul_(math.sqrt(2))
+        if values.numel() and (values.amax() > OUTERMOST or values.amin() < -OUTERMOST):
+            rows, columns = (values.abs() > OUTERMOST).nonzero(as_tuple=True)
+            depths = self._tail(rows.cpu().numpy(), columns.cpu().numpy())
+            values[rows, columns] = values[rows, columns].sign() * depths.to(values)
+        return values
+
+    def _tail(self, rows: np.ndarray, columns: np.ndarray) -> Tensor:
+        """Normal values from the outermost 2^-24 of the upper tail, placed there by 53 more bits."""
+        bits = _splitmix(self.fork("tail").keys[rows] + columns.astype(np.uint64)) >> np.uint64(11)
+        return -torch.special.ndtri(torch.from_numpy((bits + 0.5) * 2.0 ** -(53 + 24)))
 
     def _plain_uniform(self, like: Tensor) -> Tensor:
         word = 0xFFFFFFFF
