@@ -5,6 +5,7 @@ from gossipleak.attacks.dlg import DLG, IDLG
 from gossipleak.attacks.inverting_gradients import InvertingGradients
 from gossipleak.attacks.learned import Learned
 from gossipleak.attacks.membership import Membership
+from gossipleak.attacks.span import Span
 from gossipleak.attacks.tracking import Tracking
 
-__all__ = ["DLG", "IDLG", "Analytic", "InvertingGradients", "Learned", "Membership", "Tracking"]
+__all__ = ["DLG", "IDLG", "Analytic", "InvertingGradients", "Learned", "Membership", "Span", "Tracking"]

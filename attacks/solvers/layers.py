@@ -1,0 +1,79 @@
+"""A model's first trainable dense layer, wherever it lies: its gradient, and what passes through it."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from itertools import accumulate
+
+import torch
+from torch import Tensor, nn
+
+from gossipleak.gossip.model import Model
+from gossipleak.gossip.model.flat import Dense
+
+
+@dataclass(frozen=True)
+class Layer:
+    name: str  # of its module
+    dense: Dense
+    reads_pixels: bool
+
+    @classmethod
+    def first_of(cls, model: Model) -> "Layer | None":
+        """None if no trainable dense layer reads one vector for each image, once."""
+        names = {part: name for name, part in model.module.named_modules() if isinstance(part, nn.Linear)}
+        calls: list[tuple[nn.Module, int]] = []
+        hooks = [
+            part.register_forward_pre_hook(lambda part, inputs: calls.append((part, inputs[0].ndim)))
+            for part in names
+        ]
+        with torch.no_grad():
+            model.module(torch.zeros(2, *model.shape, device=model.device))
+        for hook in hooks:
+            hook.remove()
+
+        sizes = [math.prod(shape) for shape in model.layout.values()]
+        places = {key: slice(end - size, end) for key, size, end in zip(model.layout, sizes, accumulate(sizes))}
+        uses = Counter(part for part, _ in calls)
+        for part, dimensions in calls:
+            weight, bias = (f"{names[part]}.{key}".lstrip(".") for key in ("weight", "bias"))
+            if weight not in places or dimensions != 2 or uses[part] > 1:
+                continue
+            if model.first is not None and model.first.weight == places[weight]:
+                return cls(names[part], model.first, reads_pixels=True)
+            dense = Dense(places[weight], places.get(bias), model.layout[weight][0])
+            return cls(names[part], dense, reads_pixels=False)
+        return None
+
+    def gradient(self, flat: Tensor) -> Tensor:
+        """(units, width) on the CPU. A bias is the weight of one more input, the last, which is always 1."""
+        columns = [self.dense.matrix(flat)]
+        if self.dense.bias is not None:
+            columns.append(flat[self.dense.bias, None])
+        return torch.cat(columns, 1).float().cpu()
+
+    def trace(self, module: nn.Module, images: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For `images`, (n, C, H, W): the layer's inputs, (n, width), its outputs, and the logits."""
+        seen: list[Tensor] = []
+
+        def note(part: nn.Module, inputs: tuple[Tensor, ...], outputs: Tensor) -> Tensor:
+            seen.extend([inputs[0], outputs])
+            return outputs.clone()  # the next layer may work in place
+
+        with module.get_submodule(self.name).register_forward_hook(note):
+            logits = module(images.clone())
+        inputs, outputs = seen
+        if self.dense.bias is not None:
+            inputs = nn.functional.pad(inputs, (0, 1), value=1)
+        return inputs, outputs, logits
+
+    def units_off(self, module: nn.Module, images: Tensor) -> Tensor:
+        """(n, units) on the CPU: the units that pass no gradient for each image, nor nearly do.
+
+        The margin allows for weights that move during a round's local steps.
+        """
+        with torch.enable_grad():
+            _, outputs, logits = self.trace(module, images.detach().requires_grad_())
+            (slopes,) = torch.autograd.grad(logits.square().sum(), outputs)
+        margin = 0.1 * outputs.std(1, keepdim=True)
+        return ((slopes == 0) & (outputs.abs() > margin)).cpu()

@@ -1,0 +1,97 @@
+"""Spaces spanned by a dense layer's inputs, each known only as well as the noise in a gradient allows.
+
+The gradient of a dense layer is sum_i delta_i x_i^T. While a batch has fewer images than the layer has units,
+the gradient's rows therefore span the batch's inputs x_i. Everything here is on the CPU.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+SHARP = 0.02  # the largest relative error of a vector that may pass as an input
+FAINT = 0.1  # a direction with more error than this tells nothing
+_ROUNDING = 1e-3  # the smallest angle that a float32 cosine resolves
+_CLEAR = 2.0  # how many times the noise a length must be to count as more than noise
+
+
+@dataclass(frozen=True)
+class Space:
+    basis: Tensor  # (rank, width) orthonormal
+    blur: Tensor  # (rank,) how far each basis vector may lie from the true space. The errors are independent.
+
+    @classmethod
+    def spanned_by(cls, rows: Tensor, noise: Tensor) -> "Space":
+        """The span of independent `rows`, (n, width), whose errors have the Gram matrix `noise`, (n, n)."""
+        rows = rows.double()
+        variances, mixes = _generalized_eigh(noise.double(), rows @ rows.T)
+        return cls((mixes @ rows).float(), variances.clamp(min=0).sqrt().float())
+
+    @property
+    def rank(self) -> int:
+        return len(self.blur)
+
+    def without_faint(self) -> "Space":
+        kept = self.blur < FAINT
+        return Space(self.basis[kept], self.blur[kept])
+
+    def holds(self, vectors: Tensor, errors: Tensor) -> Tensor:
+        """(n,) whether each unit vector, (n, width), lies in the space, given its own error, (n,)."""
+        coordinates = vectors @ self.basis.T
+        outside = (vectors - coordinates @ self.basis).norm(dim=1)
+        expected = (coordinates * self.blur).norm(dim=1) + errors + _ROUNDING
+        return outside < _CLEAR * expected
+
+    def meet(self, other: "Space") -> "Space":
+        """The intersection: the directions whose distance from `other` is no more than noise explains."""
+        cosines = (self.basis @ other.basis.T).double()
+        identity = torch.eye(self.rank, dtype=torch.float64)
+        own_noise = self.blur.double().square().diag()
+        carried = cosines * other.blur
+        other_noise = carried @ carried.T
+        noise = own_noise + other_noise + _ROUNDING**2 * identity
+        ratios, mixes = _generalized_eigh(identity - cosines @ cosines.T, noise)
+        shared = mixes[ratios < _CLEAR**2]
+
+        # Both spaces give an estimate of the shared directions. The sharper estimate weighs more.
+        own_error, other_error = shared @ own_noise @ shared.T, shared @ other_noise @ shared.T
+        weight = float(other_error.trace() / (own_error.trace() + other_error.trace() + 1e-30))
+        rows = weight * shared.float() @ self.basis + (1 - weight) * (shared @ cosines).float() @ other.basis
+        return Space.spanned_by(rows, weight**2 * own_error + (1 - weight) ** 2 * other_error).without_faint()
+
+
+def complement(rows: Tensor) -> Tensor:
+    """(width, width - n) orthonormal columns at right angles to `rows`, (n, width)."""
+    return torch.linalg.qr(rows.T, mode="complete").Q[:, len(rows) :]
+
+
+def row_space(matrix: Tensor) -> Space:
+    """What the rows of a low-rank `matrix`, (units, width), span above its noise. Pure noise has rank 0."""
+    rows = matrix[matrix.any(1)].double()
+    if len(rows) < 2 or not rows.isfinite().all():
+        return Space(matrix[:0], matrix.new_empty(0))
+    variances, mixes = torch.linalg.eigh(rows @ rows.T)
+    values = variances.clamp(min=0).sqrt().flip(0)[: rows.shape[1]]
+    rank, noise = _rank_and_noise(values.tolist())
+    basis = mixes.flip(1)[:, :rank].T @ rows / values[:rank, None]
+    return Space(basis.float(), (noise / values[:rank]).float())
+
+
+def _rank_and_noise(values: list[float]) -> tuple[int, float]:
+    """Noise gives descending singular `values` a flat tail. Climb from its foot to where it stops being flat."""
+    least = torch.finfo(torch.float32).eps * values[0]
+    rank = len(values) - max(1, len(values) // 16)
+    while True:
+        noise = max(values[(rank + len(values)) // 2], least)
+        above = sum(value > _CLEAR * noise for value in values)
+        if above >= rank:
+            return above, noise
+        rank = above
+
+
+def _generalized_eigh(matrix: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
+    """Ascending values and rows v with `matrix` v = value `metric` v, orthonormal in the metric."""
+    factor = torch.linalg.cholesky(metric)
+    whiten = torch.linalg.solve_triangular(factor, torch.eye(len(factor), dtype=factor.dtype), upper=False)
+    values, vectors = torch.linalg.eigh(whiten @ matrix @ whiten.T)
+    return values, vectors.T @ whiten
