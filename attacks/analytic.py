@@ -11,6 +11,7 @@ from gossipleak.attacks.estimators.estimate import Estimate
 from gossipleak.attacks.interface.attack import register
 from gossipleak.attacks.interface.inversion import Inversion
 from gossipleak.attacks.interface.view import Unsupported, View
+from gossipleak.gossip.devices import precise
 
 
 @register
@@ -23,15 +24,15 @@ class Analytic(Inversion):
         layer = view.model.first
         if layer is None:
             raise Unsupported("a dense first layer")
-        rows = layer.matrix(estimate.gradient).double()
-        bias = None if layer.bias is None else estimate.gradient[layer.bias].double()
+        rows = precise(layer.plain(estimate.gradient))
+        bias = None if layer.bias is None else precise(estimate.gradient[layer.bias])
         if bias is None or not bias.any():  # take each row's largest value as white
             bias = rows.gather(1, rows.abs().argmax(1, keepdim=True))[:, 0]
         if view.images == 1:  # least squares over all units
             images = (bias @ rows / (bias @ bias).clamp(min=1e-300))[None]
         else:
             images = _extremes(rows, bias, view.images)
-        return images.float().view(-1, *view.model.shape)
+        return images.float().to(view.model.device).view(-1, *view.model.shape)
 
 
 def _extremes(rows: Tensor, bias: Tensor, count: int) -> Tensor:

@@ -79,10 +79,8 @@ class DLG(Inversion):
         last = targets.model.last
         if images.shape[1] > 1 or last is None or last.bias is None:
             return error
-        bias = (targets.direction[:, last.bias] * targets.norm[:, None])[
-            :, None
-        ]  # one image's error, exactly
-        return torch.where(bias.any(2, keepdim=True), bias, error)
+        exact = targets.direction[:, last.bias] * targets.norm[:, None] / last.gain  # one image's error
+        return torch.where(exact.any(1)[:, None, None], exact[:, None], error)
 
     def _error(self, first: Tensor, variables: Tensor, guessed: Tensor) -> Error:
         scale = _ERROR_SCALE * first.norm(dim=(1, 2), keepdim=True)

@@ -50,7 +50,8 @@ class Learned(Inversion):
         kept = sample.square().sum(0).topk(min(_COORDINATES, view.model.size)).indices
         clean = torch.cat([play(rows, -1)[0][:, kept] for rows in index[: 2 * _FEATURES].split(step)])
         clean = functional.normalize(clean, dim=1)
-        strengths, mixes = torch.linalg.eigh(clean @ clean.T)
+        gram = (clean @ clean.T).cpu()  # Apple's GPU has no eigh
+        strengths, mixes = (part.to(clean.device) for part in torch.linalg.eigh(gram))
         basis = clean.T @ mixes[:, -_FEATURES:] / (strengths[-_FEATURES:].clamp(min=0) + 1e-4).sqrt()
 
         def features(gradients: Tensor) -> Tensor:

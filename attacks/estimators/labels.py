@@ -14,7 +14,7 @@ def class_signal(view: View, gradient: Tensor) -> Tensor:
     last = view.model.last
     if last is None:
         raise Unsupported("a trainable dense last layer to read labels from, or granted labels")
-    return last.matrix(gradient).mean(1) if last.bias is None else gradient[last.bias]
+    return last.matrix(gradient).mean(1) if last.bias is None else gradient[last.bias] / last.gain
 
 
 def infer(view: View, estimate: Estimate) -> Tensor:

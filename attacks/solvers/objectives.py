@@ -7,10 +7,18 @@ import torch
 from torch import Tensor
 
 from gossipleak.attacks.estimators.estimate import Estimate
+from gossipleak.attacks.interface.view import Unsupported
+from gossipleak.gossip.devices import precise
 from gossipleak.gossip.model import Model
 from gossipleak.gossip.model.flat import Error
 
 _TINY = 1e-30
+
+
+def require_second_derivative(model: Model) -> None:
+    """For an attack that differentiates the model's gradient in the images."""
+    if model.second_derivative_fault:
+        raise Unsupported(f"a model that can be differentiated twice ({model.second_derivative_fault})")
 
 
 @dataclass(frozen=True)
@@ -25,8 +33,9 @@ class Targets:
 
     @classmethod
     def of(cls, model: Model, estimates: Sequence[Estimate]) -> "Targets":
+        require_second_derivative(model)
         gradient = torch.stack([estimate.gradient for estimate in estimates])
-        norm = gradient.double().norm(dim=1).clamp(min=_TINY).float()
+        norm = precise(gradient).norm(dim=1).clamp(min=_TINY).float().to(gradient.device)
         masks = [estimate.known for estimate in estimates if estimate.known is not None]
         weights = torch.stack([estimate.weights for estimate in estimates])
         return cls(model, weights, gradient / norm[:, None], norm, torch.stack(masks) if masks else None)

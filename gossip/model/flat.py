@@ -4,14 +4,15 @@ import copy
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 from torch.nn import functional
 
-from gossipleak.gossip import kernels
+from gossipleak.gossip import devices, kernels
+from gossipleak.gossip.model import probing, twice
 from gossipleak.gossip.model.stack import Stack
 
 Error = Callable[[Tensor], Tensor]  # logits (models, images, classes) -> the loss's gradient at them
@@ -23,24 +24,14 @@ def label_error(labels: Tensor, share: Tensor | float | None = None) -> Error:
     return lambda logits: (logits.softmax(-1) - functional.one_hot(labels, logits.shape[-1])) * factor
 
 
-@dataclass(frozen=True)
-class Dense:
-    """Where a fully connected layer lies in the flat vector."""
-
-    weight: slice
-    bias: slice | None
-    outputs: int
-
-    def matrix(self, flat: Tensor) -> Tensor:
-        """(..., outputs, inputs)"""
-        return flat[..., self.weight].unflatten(-1, (self.outputs, -1))
-
-
 class Model:
     """The public architecture. Weights are (models, D) and images (models, images, C, H, W).
 
     It takes over `module` and blanks its trainable weights, so that it tells an attack nothing about any
     agent. Frozen weights and buffers stay, and are public.
+
+    `first` is the dense layer that reads the pixels and `last` the one that gives the logits, or None. Both
+    are found from what the model computes, so they do not depend on how it is written.
     """
 
     def __init__(self, module: nn.Module, shape: tuple[int, ...]) -> None:
@@ -51,12 +42,34 @@ class Model:
         self.size = sum(self._sizes)
         self.device = next(iter(trainable.values())).device
         example = torch.linspace(0, 1, 2 * math.prod(shape), device=self.device).view(2, *shape)
-        with torch.no_grad():
-            self.classes, self.first, self.last = self._probe(example)
+        with torch.no_grad(), devices.exact(self.device):
+            weights = torch.cat([tensor.flatten() for tensor in trainable.values()])
+            self.classes: int = self._call(weights, example).shape[1]
+            function = probing.Function(self._call, weights, self._sizes, self.shape)
+            self.first, self.last = probing.first_layer(function), probing.last_layer(function)
             self._stack = Stack.of(module, example)
             for tensor in trainable.values():
                 tensor.zero_()
         self._vectorizes = self._stack is None and self._try_vmap(example)
+
+    @cached_property
+    def second_derivative_fault(self) -> str | None:
+        """Why a gradient cannot be differentiated in the images, or None if it can."""
+        if self._stack:
+            return None
+        generator = torch.Generator().manual_seed(0)
+        weights = (torch.rand(1, self.size, generator=generator) - 0.5).to(self.device) / 10
+        images = torch.rand(1, 2, *self.shape, generator=generator).to(self.device).requires_grad_()
+        labels = torch.zeros(1, 2, dtype=torch.long, device=self.device)
+        try:
+            with torch.enable_grad():
+                # Unlike autograd.grad, backward() also reaches the error that once_differentiable plants.
+                self.gradient(weights, images, labels).square().sum().backward()
+        except torch.OutOfMemoryError:
+            raise
+        except RuntimeError as error:
+            return str(error).partition("\n")[0].rstrip(".")
+        return "the images are detached or rounded" if images.grad is None else None
 
     def split(self, weights: Tensor) -> list[Tensor]:
         """Views of `weights`, (..., D), in the shapes and order of `layout`."""
@@ -117,8 +130,10 @@ class Model:
         return None if out is None else self.split(out)
 
     def _call(self, weights: Tensor, images: Tensor) -> Tensor:
-        # The copy keeps a model that works in place from changing its caller's images.
-        return functional_call(self.module, dict(zip(self.layout, self.split(weights))), images.clone())
+        tensors = dict(zip(self.layout, self.split(weights)))
+        images = images.clone()  # a model that works in place must not change its caller's images
+        with twice.differentiable():
+            return functional_call(self.module, tensors, images)
 
     def _try_vmap(self, example: Tensor) -> bool:
         weights = torch.zeros(2, self.size, device=self.device, requires_grad=True)
@@ -129,28 +144,3 @@ class Model:
         except Exception:  # data-dependent branches, .item(), or an operation with no batching rule
             return False
         return True
-
-    def _probe(self, example: Tensor) -> tuple[int, Dense | None, Dense | None]:
-        """The number of classes, then the dense layers that read the pixels and give the logits."""
-        calls: list[tuple[nn.Module, Tensor, Tensor]] = []
-        names: dict[nn.Module, str] = {
-            layer: name for name, layer in self.module.named_modules() if isinstance(layer, nn.Linear)
-        }
-        hooks = [layer.register_forward_hook(lambda m, x, y: calls.append((m, x[0], y))) for layer in names]
-        logits = self.module(example.clone())
-        for hook in hooks:
-            hook.remove()
-        ends = dict(zip(self.layout, torch.tensor(self._sizes).cumsum(0).tolist()))
-        places = {name: slice(ends[name] - size, ends[name]) for name, size in zip(self.layout, self._sizes)}
-        first = last = None
-        for layer, x, y in calls:
-            prefix = f"{names[layer]}." if names[layer] else ""
-            if (
-                (name := f"{prefix}weight") in places
-                and x.ndim == 2
-                and sum(call[0] is layer for call in calls) == 1
-            ):
-                dense = Dense(places[name], places.get(f"{prefix}bias"), y.shape[-1])
-                first = first or (dense if torch.equal(x, example.flatten(1)) else None)
-                last = dense if torch.equal(y, logits) else last
-        return logits.shape[1], first, last

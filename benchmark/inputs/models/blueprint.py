@@ -5,9 +5,11 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from gossipleak.benchmark.inputs.models import vetting, weights
 from gossipleak.benchmark.inputs.models.builtin import MODELS
@@ -33,6 +35,13 @@ def fixed(module: nn.Module) -> dict[str, Tensor]:
 
 def is_file(name: str) -> bool:
     return ".py:" in name or name.endswith(".py")
+
+
+class _Unallocated(TorchFunctionMode):
+    """Layers take their weights from torch.empty. All else is real: RegNet computes its widths in torch."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return func(*args, **(kwargs or {}) | ({"device": "meta"} if func is torch.empty else {}))
 
 
 @dataclass(frozen=True)
@@ -78,7 +87,7 @@ class Blueprint:
     def size(self) -> int:
         """The number of weights, found without the memory for them."""
         factory = self._factory()
-        with torch.device("meta"):
+        with torch.random.fork_rng(devices=[]), _Unallocated():
             return sum(weight.numel() for weight in factory().parameters())
 
     def start(self, *identity: object) -> Tensor:
@@ -92,6 +101,10 @@ class Blueprint:
         """The public model, once it is known to train on batches of this size."""
         vetting.try_out(self.module("check"), self.shape, self.classes, batch, self.label)
         return self.public(0)
+
+    def per_example_cautions(self) -> list[str]:
+        """What to tell the user of a defense that clips each example. InputError if it cannot run at all."""
+        return vetting.per_example_cautions(self.module("check"), self.shape, self.label)
 
     def module(self, *identity: object) -> nn.Module:
         factory = self._factory()
@@ -133,10 +146,28 @@ class Blueprint:
             advice = f" Choose {', '.join(MODELS)}, a torchvision name such as resnet18, or file.py:factory."
             raise InputError(str(error).partition(" Choose from")[0] + advice)
 
+        options = self._torchvision_options(name)
+
         def build() -> nn.Module:
-            module = models.get_model(name, weights=None, num_classes=self.classes)
+            module = models.get_model(name, weights=None, num_classes=self.classes, **options)
             if self.shape[0] == 1:  # torchvision's models read three channels
                 module.register_forward_pre_hook(lambda _, inputs: inputs[0].expand(-1, 3, -1, -1))
             return module
 
         return build
+
+    def _torchvision_options(self, name: str) -> dict[str, int]:
+        height, width = self.shape[1:]
+        if name in ("googlenet", "inception_v3"):
+            return {"init_weights": True}  # their default, which they warn of unless it is given
+        if name.startswith("maxvit") and (height, width) != (224, 224):
+            raise InputError(f"{name} takes images of 224x224, not {height}x{width}. Set data.resize = 224.")
+        if not name.startswith("vit_"):
+            return {}
+        patch = int(name.rpartition("_")[2])
+        if height != width or height % patch:
+            raise InputError(
+                f"{name} cuts square images into patches of {patch}x{patch}, and these are {height}x{width}. "
+                f"Set data.resize to a multiple of {patch}."
+            )
+        return {"image_size": height}

@@ -33,6 +33,34 @@ def set_batchnorm(module: nn.Module, rule: str) -> nn.Module:
     return module
 
 
+def per_example_cautions(module: nn.Module, shape: tuple[int, ...], name: str) -> list[str]:
+    """Clipping per example shows the model one image at a time, which changes what batch statistics mean."""
+    layers = {
+        path: layer
+        for path, layer in module.named_modules()
+        if isinstance(layer, _BatchNorm) and layer.running_mean is None
+    }
+    if not layers:
+        return []
+    fix = 'Use GroupNorm or LayerNorm, or running statistics with batchnorm = "frozen".'
+    for path, layer in layers.items():
+
+        def refuse_one_value(layer: nn.Module, inputs: tuple[Tensor], path: str = path) -> None:
+            if inputs[0].shape[2:].numel() == 1:
+                raise InputError(
+                    f"A defense that clips each example shows {name} one image at a time, and layer {path!r} "
+                    f"({type(layer).__name__}) cannot normalize a single value. {fix}"
+                )
+
+        layer.register_forward_pre_hook(refuse_one_value)
+    with torch.no_grad():
+        module(torch.zeros(2, *shape))
+    return [
+        f"A defense that clips each example shows {name} one image at a time, so its BatchNorm normalizes "
+        f"each image alone. It then trains another function than the other defenses do. {fix}"
+    ]
+
+
 def _forward(module: nn.Module, images: Tensor, name: str) -> object:
     inside: list[nn.Module] = []
     names = {

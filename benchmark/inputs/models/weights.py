@@ -1,7 +1,9 @@
-"""Users' files of weights, read without running any code that they hold."""
+"""Users' checkpoints, read without running any code that they hold, and matched to a model's names."""
 
 import io
-from collections.abc import Mapping
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import safetensors.torch
@@ -11,37 +13,144 @@ from torch import Tensor, nn
 from gossipleak.benchmark.inputs.decoding import read_bytes
 from gossipleak.gossip.errors import InputError
 
+# What training scripts save beside the weights. NumPy 2 and Python 3.13 each moved some of these.
+_BOOKKEEPING = (
+    *(f"numpy.{core}.multiarray.{name}" for core in ("core", "_core") for name in ("scalar", "_reconstruct")),
+    *(f"{home}.{kind}Path" for home in ("pathlib", "pathlib._local") for kind in ("Posix", "Windows")),
+    *(f"datetime.{name}" for name in ("date", "datetime", "timedelta", "timezone")),
+    "numpy.dtype",
+    "numpy.ndarray",
+    "argparse.Namespace",
+    "types.SimpleNamespace",
+)
+# What DataParallel, Opacus, torch.compile, FSDP and activation checkpointing put into names, at any depth.
+_WRAPPERS = {"module", "_module", "_orig_mod", "_fsdp_wrapped_module", "_checkpoint_wrapped_module"}
+_USUAL_KEYS = ("state_dict", "model_state_dict", "model")
+_AVERAGED = re.compile(r"(?<![a-z])(ema|swa)(?![a-z])", re.IGNORECASE)
+_MAX_DEPTH = 8
+
+
+class _Ignored:
+    """Stands in for each kind of bookkeeping, so that not even NumPy's code runs on the file's bytes."""
+
+    def __init__(self, *arguments: object) -> None:
+        pass
+
+    def __setstate__(self, state: object) -> None:
+        pass
+
 
 def read(path: Path) -> dict[str, Tensor]:
+    """Every tensor in the file that could be a weight, named by the keys that lead to it, joined by dots."""
     raw = read_bytes(path, 2 * 2**30)
     try:
         if raw[8:9] == b"{":
             return safetensors.torch.load(raw)
-        state = torch.load(io.BytesIO(raw), map_location="cpu", weights_only=True)
+        with torch.serialization.safe_globals([(_Ignored, name) for name in _BOOKKEEPING]):
+            saved = torch.load(io.BytesIO(raw), map_location="cpu", weights_only=True)
     except Exception:  # torch's message advises turning the safety off
         raise InputError(
-            f"{path} is damaged, or holds more than tensors, which is not safe to load. "
+            f"{path} is damaged, or holds objects that are not safe to load. "
             "Save model.state_dict() with torch.save or with safetensors."
         ) from None
-    for key in ("state_dict", "model_state_dict", "model"):  # the usual forms of a checkpoint
-        if isinstance(state, Mapping) and isinstance(state.get(key), Mapping):
-            state = state[key]
-    if not isinstance(state, Mapping) or not all(isinstance(value, Tensor) for value in state.values()):
-        raise InputError(f"{path} is not a state dict. Save model.state_dict().")
-    return dict(state)
+    if isinstance(saved, Tensor) or not (state := dict(_tensors(saved, (), set()))):
+        raise InputError(f"{path} is not a state dict, and holds none. Save model.state_dict().")
+    return state
+
+
+def _tensors(saved: object, keys: tuple[str, ...], visited: set[int]) -> Iterator[tuple[str, Tensor]]:
+    if isinstance(saved, Tensor):
+        if saved.layout == torch.strided and not (saved.is_quantized or saved.is_meta):
+            yield ".".join(keys), saved.detach()
+    elif isinstance(saved, Mapping | list | tuple) and id(saved) not in visited and len(keys) < _MAX_DEPTH:
+        visited.add(id(saved))  # a pickle can hold itself
+        if isinstance(saved, Mapping) and "param_groups" in saved:  # an optimizer
+            return
+        for key, value in saved.items() if isinstance(saved, Mapping) else enumerate(saved):
+            yield from _tensors(value, (*keys, str(key)), visited)
 
 
 def apply(state: Mapping[str, Tensor], module: nn.Module) -> None:
-    own = module.state_dict()
-    if not own.keys() & state.keys():  # saved through DataParallel or torch.compile
-        state = {
-            name.removeprefix("module.").removeprefix("_orig_mod."): value for name, value in state.items()
-        }
-    for name in sorted(own.keys() | state.keys()):
-        ours, theirs = (tuple(side[name].shape) if name in side else "missing" for side in (own, state))
-        if ours != theirs and not name.endswith("num_batches_tracked"):
+    """Load the part of `state` that fits `module`, under whatever prefix it lies."""
+    own = {name: value for name, value in module.state_dict().items() if isinstance(value, Tensor)}
+    nearest: list[str] | None = None
+    for saved, names in _spellings(state, list(own)):
+        fits = {}
+        for prefix in _prefixes(saved, set(names.values())):
+            part = {key.removeprefix(prefix): value for key, value in saved.items() if key.startswith(prefix)}
+            if not (faults := _faults(part, own, names)):
+                fits[prefix] = {name: part[key] for name, key in names.items() if key in part}
+            elif nearest is None or len(faults) < len(nearest):
+                nearest = faults
+        if fits:
+            module.load_state_dict(_choose(fits), strict=False)
+            return
+    raise InputError(
+        f"The weights do not fit the model: {(nearest or ['no name is in both'])[0]}. "
+        "Use weights saved from this model, with these classes."
+    )
+
+
+def _unwrapped(name: str) -> str:
+    return ".".join(part for part in name.split(".") if part not in _WRAPPERS)
+
+
+def _spellings(
+    state: Mapping[str, Tensor], own: list[str]
+) -> Iterator[tuple[Mapping[str, Tensor], dict[str, str]]]:
+    """The file's tensors, and the key to seek each of the model's names under, from strictest to loosest."""
+    yield state, {name: name for name in own}
+    saved = {_unwrapped(key): value for key, value in state.items()}
+    names = {name: _unwrapped(name) for name in own}
+    if len(saved) < len(state) or len(set(names.values())) < len(own):  # a layer is itself called "module"
+        return
+    yield saved, names
+    # The model may be a wrapper around the one that was saved.
+    while len({key.partition(".")[0] for key in names.values()}) == 1 and all(
+        "." in key for key in names.values()
+    ):
+        names = {name: key.partition(".")[2] for name, key in names.items()}
+        yield saved, names
+
+
+def _prefixes(saved: Mapping[str, Tensor], wanted: set[str]) -> list[str]:
+    """The empty prefix, and each that stands before one of the `wanted` names."""
+    found = {""}
+    for key in saved:
+        found |= {key[: dot.end()] for dot in re.finditer(r"\.", key) if key[dot.end() :] in wanted}
+    return sorted(found)
+
+
+def _faults(part: Mapping[str, Tensor], own: Mapping[str, Tensor], names: Mapping[str, str]) -> list[str]:
+    """Each way in which `part` is not the model's state."""
+    tied = defaultdict(list)  # safetensors keeps one name of each such group
+    for name, value in own.items():
+        tied[value.data_ptr(), value.shape].append(names[name])
+    shapes = {}
+    for (_, shape), keys in tied.items():
+        for key in [key for key in keys if key in part] or keys[:1]:
+            shapes[key] = tuple(shape)
+    faults = []
+    for key in sorted(shapes.keys() | part.keys()):
+        ours, theirs = shapes.get(key, "missing"), tuple(part[key].shape) if key in part else "missing"
+        a_score = key not in shapes and part[key].numel() == 1 and not key.endswith(("weight", "bias"))
+        if ours != theirs and not a_score and not key.endswith("num_batches_tracked"):
+            faults.append(f"{key} is {theirs} in the file and {ours} in the model")
+    return faults
+
+
+def _choose(fits: Mapping[str, dict[str, Tensor]]) -> dict[str, Tensor]:
+    """Of several copies, the trained model before its running average, and then the one under a usual key."""
+
+    def rank(prefix: str) -> tuple[bool, list[bool]]:
+        return bool(_AVERAGED.search(prefix)), [key not in prefix.split(".") for key in _USUAL_KEYS]
+
+    best, *others = sorted(fits, key=rank)
+    for other in others:
+        same = all(torch.equal(value, fits[other].get(name, value)) for name, value in fits[best].items())
+        if rank(other) == rank(best) and not same:
             raise InputError(
-                f"The weights do not fit the model: {name} is {theirs} in the file and {ours} in the model. "
-                "Use weights saved from this model, with these classes."
+                f"The weights hold two models that fit, under {best[:-1]!r} and {other[:-1]!r}. "
+                "Save the one that you mean by itself."
             )
-    module.load_state_dict(state, strict=False)
+    return fits[best]
