@@ -12,8 +12,8 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor, nn
 from torch.nn import functional
 
-from gossipleak.attacks.estimators.estimate import Estimate
 from gossipleak.attacks.estimators import choice
+from gossipleak.attacks.estimators.estimate import Estimate
 from gossipleak.attacks.estimators.imitation import Shadows
 from gossipleak.attacks.interface.attack import register
 from gossipleak.attacks.interface.inversion import Inversion
@@ -66,7 +66,9 @@ class Learned(Inversion):
             return Shadows(view, estimate.weights, self.round, choice.follow(view, self.rounds).pooled())
         if choice.solves_for_round(view, self.round):
             return Shadows(view, estimate.weights, choice.first_step(view, self.round), None)
-        return Shadows(view, estimate.weights, self.round, (estimate.gradient, torch.ones_like(estimate.gradient)))
+        return Shadows(
+            view, estimate.weights, self.round, (estimate.gradient, torch.ones_like(estimate.gradient))
+        )
 
     def _train(self, features: Tensor, images: Tensor, generator: torch.Generator) -> nn.Module:
         with torch.random.fork_rng(devices=[]):

@@ -6,9 +6,9 @@ from torch import Tensor
 
 from gossipleak.attacks.estimators.choice import follow as track
 from gossipleak.attacks.interface.attack import MembershipAttack, register
-from gossipleak.gossip.examples import Examples
 from gossipleak.attacks.interface.view import View
 from gossipleak.gossip.defense import Defense
+from gossipleak.gossip.examples import Examples
 from gossipleak.gossip.model import Model
 
 _STEP, _BATCH = 0.1, 32

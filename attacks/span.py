@@ -55,7 +55,9 @@ class Span(Attack):
             raise Unsupported(f"a batch smaller than the layer's {units} units, and the victim's has {batch}")
         if layer.reads_pixels:
             return Guess(self._from_pixels(view, layer))
-        return Guess(preimages.search(view, layer, self._estimates(view), self.inverted_rounds, self.iterations))
+        return Guess(
+            preimages.search(view, layer, self._estimates(view), self.inverted_rounds, self.iterations)
+        )
 
     def _estimates(self, view: View) -> Iterator[Estimate]:
         estimates = each_round(view, self.rounds)

@@ -3,13 +3,12 @@
 from pydantic import Field
 
 from gossipleak.attacks.estimators import choice
-from gossipleak.attacks.interface.listening import Listening
-from gossipleak.gossip.algorithm import Algorithm
 from gossipleak.attacks.interface.attack import Attack, Guess, register
+from gossipleak.attacks.interface.listening import Listening
 from gossipleak.attacks.interface.view import View
 from gossipleak.attacks.priors.knowledge import Knowledge
 from gossipleak.attacks.solvers import factors, replay
-from gossipleak.gossip.defense import Defense
+from gossipleak.gossip.algorithm import Algorithm
 
 
 @register

@@ -6,6 +6,7 @@ from gossipleak.defenses.decor import Decor
 from gossipleak.defenses.dpsgd import DPSGD
 from gossipleak.defenses.gaussian import Gaussian
 from gossipleak.defenses.muffliato import Muffliato
+from gossipleak.defenses.private_choco import PrivateChoco
 from gossipleak.defenses.pruning import Pruning
 from gossipleak.defenses.quantized_dpsgd import QuantizedDPSGD
 from gossipleak.defenses.ternary import Multilevel, Ternary, Unquantized
@@ -21,6 +22,7 @@ __all__ = [
     "Gaussian",
     "Muffliato",
     "Multilevel",
+    "PrivateChoco",
     "Pruning",
     "QuantizedDPSGD",
     "Ternary",

@@ -74,7 +74,9 @@ class Decor(GaussianMechanism):
             return effective_noise(noise, self.mask, exposure) - needed * (1 + 1e-6)
 
         # Masks can at best pool the private noise of all agents.
-        return float(optimize.brentq(excess, needed / np.sqrt(exposure.graph.agents) / 2, 2 * needed, rtol=1e-9))
+        return float(
+            optimize.brentq(excess, needed / np.sqrt(exposure.graph.agents) / 2, 2 * needed, rtol=1e-9)
+        )
 
     def check_graph(self, graph: Graph) -> None:
         if self.bound and (graph.changes or graph.agents > _MOST_AGENTS):

@@ -1,14 +1,9 @@
 """D-PSGD (Lian et al., 2017), the undefended baseline."""
 
 from pydantic import Field
-from torch import Tensor
 
-from gossipleak.defenses import accounting
-from gossipleak.defenses.compressors import quantizer
-from gossipleak.gossip.defense import Defense
 from gossipleak.gossip.algorithm import register
-from gossipleak.gossip.draws import Draws
-from gossipleak.gossip.wire import Message
+from gossipleak.gossip.defense import Defense
 
 
 @register
@@ -25,5 +20,3 @@ class DPSGD(Defense):
 
     def step(self, k: int) -> float:
         return self.eta
-
-

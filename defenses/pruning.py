@@ -5,8 +5,8 @@ from torch import Tensor
 
 from gossipleak.defenses.compressors.sparsifier import keep_largest
 from gossipleak.defenses.dpsgd import DPSGD
-from gossipleak.gossip.batches import Batch
 from gossipleak.gossip.algorithm import register
+from gossipleak.gossip.batches import Batch
 from gossipleak.gossip.draws import Draws
 
 

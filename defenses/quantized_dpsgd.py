@@ -5,11 +5,10 @@ from torch import Tensor
 
 from gossipleak.defenses import accounting
 from gossipleak.defenses.compressors import quantizer
-from gossipleak.gossip.defense import Defense
+from gossipleak.defenses.dpsgd import DPSGD
 from gossipleak.gossip.algorithm import register
 from gossipleak.gossip.draws import Draws
 from gossipleak.gossip.wire import Message
-from gossipleak.defenses.dpsgd import DPSGD
 
 
 @register
@@ -37,5 +36,3 @@ class QuantizedDPSGD(DPSGD):
 
     def delta_round(self) -> float:
         return accounting.quantizer_delta(self.r)
-
-

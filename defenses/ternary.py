@@ -10,8 +10,8 @@ from torch import Tensor
 
 from gossipleak.defenses import accounting
 from gossipleak.defenses.compressors import quantizer
-from gossipleak.gossip.defense import Defense
 from gossipleak.gossip.algorithm import register
+from gossipleak.gossip.defense import Defense
 from gossipleak.gossip.draws import Draws
 from gossipleak.gossip.wire import Message
 

@@ -84,7 +84,9 @@ def _exchange(defense: Defense, agents: Agents, k: int) -> Message | None:
     if message is None:
         return None
     if not isinstance(message, Message) or getattr(message.symbols, "shape", None) != state.shape:
-        raise ValueError(f"send() must return a Message with symbols of the state's shape, {tuple(state.shape)}.")
+        raise ValueError(
+            f"send() must return a Message with symbols of the state's shape, {tuple(state.shape)}."
+        )
     message = agents.transmit(message)
     if not defense.incremental:
         return message

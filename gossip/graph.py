@@ -86,7 +86,9 @@ class Graph:
     def distances(self, agents: Iterable[int]) -> np.ndarray:
         """(agents,) the number of links from each agent to the nearest of these; infinite if no path leads."""
         weights = self.weights
-        lengths = sparse.csr_array((weights.data, weights.indices.astype("i4"), weights.indptr.astype("i4")), shape=weights.shape)
+        lengths = sparse.csr_array(
+            (weights.data, weights.indices.astype("i4"), weights.indptr.astype("i4")), shape=weights.shape
+        )
         return dijkstra(lengths, indices=list(agents), unweighted=True, min_only=True)
 
     @property

@@ -31,7 +31,9 @@ class Inbox:
     def pull(self) -> Tensor:
         """(rows, size) sum_j w_ij (p_j - p_i)."""
         zeros = torch.zeros_like(self._like)
-        return mixing.advance(self._graph, zeros, self._sent(), 1.0, 0.0, zeros, self._buffers.empty_like(zeros))
+        return mixing.advance(
+            self._graph, zeros, self._sent(), 1.0, 0.0, zeros, self._buffers.empty_like(zeros)
+        )
 
     def received(self) -> Tensor:
         """(links, size) on each of an agent's links, what that neighbour sent."""

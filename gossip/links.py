@@ -16,7 +16,9 @@ Tell = Callable[[int, str, Tensor], None]  # (an agent, the name of a draw of it
 class Links:
     """A link's row is one direction of one link in one run. The row belongs to the sender."""
 
-    def __init__(self, graph: Graph, like: Tensor, draws: Callable[[str], tuple[str, Draws]], tell: Tell) -> None:
+    def __init__(
+        self, graph: Graph, like: Tensor, draws: Callable[[str], tuple[str, Draws]], tell: Tell
+    ) -> None:
         self._graph, self._like, self._draws, self._tell = graph, like, draws, tell
         self._runs = len(like) // graph.agents
         self._senders, self._receivers = graph.directed

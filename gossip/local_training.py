@@ -26,7 +26,9 @@ class LocalTraining(Options):
     @model_validator(mode="after")
     def _momentum_is_for_sgd(self) -> Self:
         if self.optimizer == "adam" and self.momentum:
-            raise ValueError('momentum is for SGD, and Adam has its own. Remove it, or set optimizer = "sgd".')
+            raise ValueError(
+                'momentum is for SGD, and Adam has its own. Remove it, or set optimizer = "sgd".'
+            )
         return self
 
     @property

@@ -53,12 +53,23 @@ def _arrays(graph: Graph, message: Message, coupling: float) -> tuple[np.ndarray
     weights = graph.weights
     symbols, scales = _by_agent(graph, message.symbols), _by_agent(graph, message.scales())
     pulls = (coupling * weights.data).astype(np.float32)
-    return symbols.numpy(), scales.numpy(), weights.indptr.astype(np.int64), weights.indices.astype(np.int64), pulls
+    return (
+        symbols.numpy(),
+        scales.numpy(),
+        weights.indptr.astype(np.int64),
+        weights.indices.astype(np.int64),
+        pulls,
+    )
 
 
 @njit(inline="always")
 def _pull(
-    own: np.ndarray, own_scale: np.float32, other: np.ndarray, scale: np.float32, pull: np.float32, out: np.ndarray
+    own: np.ndarray,
+    own_scale: np.float32,
+    other: np.ndarray,
+    scale: np.float32,
+    pull: np.float32,
+    out: np.ndarray,
 ) -> None:
     for d in range(out.size):
         out[d] += pull * (scale * np.float32(other[d]) - own_scale * np.float32(own[d]))

@@ -29,11 +29,18 @@ class Run:
 
     @classmethod
     def dry(
-        cls, algorithm: Algorithm, graph: Graph, size: int, training: LocalTraining, observer: Observer | None = None
+        cls,
+        algorithm: Algorithm,
+        graph: Graph,
+        size: int,
+        training: LocalTraining,
+        observer: Observer | None = None,
     ) -> "Run":
         """One run with no data and models of `size` weights, to find out what the algorithm does."""
         start = torch.linspace(-0.1, 0.1, size).expand(graph.agents, 1, -1)
-        return cls(algorithm, Setting(graph, start, Draws.seeded(graph.agents, "dry"), no_data, training), observer)
+        return cls(
+            algorithm, Setting(graph, start, Draws.seeded(graph.agents, "dry"), no_data, training), observer
+        )
 
     @property
     def state(self) -> Tensor:

@@ -9,7 +9,6 @@ from gossipleak.gossip.errors import InputError
 from gossipleak.gossip.graph import Graph
 from gossipleak.gossip.options import Component, Registry
 
-
 Hears = Callable[[int, int, Collection[int]], bool]  # (round, sender, receivers)
 
 

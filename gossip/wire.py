@@ -150,7 +150,12 @@ class Message:
     def check(self, rows: int, thorough: bool = True) -> None:
         """Raise ValueError unless it has this many rows and, if `thorough`, its code carries it without loss."""
         symbols = self.symbols
-        if not isinstance(symbols, Tensor) or symbols.ndim != 2 or len(symbols) != rows or not symbols.shape[1]:
+        if (
+            not isinstance(symbols, Tensor)
+            or symbols.ndim != 2
+            or len(symbols) != rows
+            or not symbols.shape[1]
+        ):
             found = tuple(symbols.shape) if isinstance(symbols, Tensor) else type(symbols).__name__
             raise ValueError(f"A message's symbols must be a tensor of shape ({rows}, size), not {found}.")
         if symbols.dtype not in (torch.float32, torch.float64, torch.int8):

@@ -13,16 +13,16 @@ if TYPE_CHECKING:
     from gossipleak.attacks.estimators.estimate import Estimate
     from gossipleak.attacks.interface.attack import Attack, Guess, MembershipAttack
     from gossipleak.attacks.interface.inversion import Inversion
-    from gossipleak.gossip.examples import Examples
     from gossipleak.attacks.interface.view import Round, Unsupported, View
     from gossipleak.benchmark.training.recorder import Recorder
-    from gossipleak.gossip.batches import Batch
-    from gossipleak.gossip.defense import Defense
     from gossipleak.gossip.agents import Agents
     from gossipleak.gossip.algorithm import Algorithm
+    from gossipleak.gossip.batches import Batch
     from gossipleak.gossip.bounds import ExampleBound, Exposure
+    from gossipleak.gossip.defense import Defense
     from gossipleak.gossip.draws import Draws
     from gossipleak.gossip.errors import InputError
+    from gossipleak.gossip.examples import Examples
     from gossipleak.gossip.wire import Floats, Levels, Message, Signs, Sparse
 
 __all__ = [

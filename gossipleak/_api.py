@@ -109,9 +109,17 @@ def audit(
         chosen = auditing.defenses([defense] if defense else [], options or {}, files)
     else:
         chosen = _several(defense)
-    settings = {"rounds": ",".join(map(str, game.rounds)), "games": games, "confidence": confidence, "seed": seed}
+    settings = {
+        "rounds": ",".join(map(str, game.rounds)),
+        "games": games,
+        "confidence": confidence,
+        "seed": seed,
+    }
     words = [word for key, value in settings.items() for word in (f"--{key}", str(value))]
-    lines = [["gossipleak", "audit", "--defense", x.name, *commands.flags(x.changed(), files), *words] for x in chosen]
+    lines = [
+        ["gossipleak", "audit", "--defense", x.name, *commands.flags(x.changed(), files), *words]
+        for x in chosen
+    ]
     command, backend = "\n".join(map(shlex.join, lines)), runner.Backend(jobs)
     return Results(commands.audit(AuditPlan(chosen, game), out, backend, command, Console(bar=False)))
 

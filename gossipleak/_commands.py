@@ -1,7 +1,6 @@
 """What each command does, for the command line and the Python interface alike."""
 
 import shlex
-import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -10,7 +9,6 @@ from typing import Any
 
 import tomli_w
 
-from gossipleak import _recordings as recording
 from gossipleak import _recordings
 from gossipleak.attacks.interface.attack import Attack, Guess
 from gossipleak.attacks.interface.view import View
@@ -121,7 +119,9 @@ def report(
         )
 
 
-def audit(plan: AuditPlan, out: PathLike | None, backend: Backend, command: str, listener: Listener) -> Presentation:
+def audit(
+    plan: AuditPlan, out: PathLike | None, backend: Backend, command: str, listener: Listener
+) -> Presentation:
     return road.travel(plan, _folder(out, "audit"), backend, command, listener)
 
 

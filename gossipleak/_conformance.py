@@ -1,32 +1,26 @@
 """Checks that plug-in authors call from their own tests. Each raises AssertionError with what is wrong."""
 
-import math
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
 
-import torch
-
-from gossipleak.attacks.estimators.readings import KnownBatch
 from gossipleak.attacks.interface.attack import Attack
-from gossipleak.benchmark.inputs import plan
+from gossipleak.benchmark.inputs import planning
+from gossipleak.benchmark.inputs.audit import Game
 from gossipleak.benchmark.inputs.suite import reader
-from gossipleak.benchmark.judging import audit
+from gossipleak.benchmark.inputs.world import World
+from gossipleak.benchmark.judging import conformance
 from gossipleak.benchmark.reporting import audit_report
-from gossipleak.benchmark.running import guard
+from gossipleak.benchmark.running import audit, guard
+from gossipleak.benchmark.running.attacking.trials import Trials
 from gossipleak.benchmark.running.jobs import one_thread
 from gossipleak.benchmark.running.output.manifest import Manifest
 from gossipleak.benchmark.running.output.stored import Stored
-from gossipleak.benchmark.running.trials import Trials
 from gossipleak.benchmark.training import utility
-from gossipleak.benchmark.training.simulator import World
-from gossipleak.gossip.algorithm import DEFENSES
+from gossipleak.gossip.algorithm import DEFENSES, Algorithm
+from gossipleak.gossip.bounds import Exposure
 from gossipleak.gossip.defense import Defense
-from gossipleak.gossip.draws import Draws
 from gossipleak.gossip.threats import Eavesdropper
 
-T = TypeVar("T")
 _ROUNDS = 20
 
 
@@ -35,20 +29,13 @@ def _require(holds: object, message: str) -> None:
         raise AssertionError(message)
 
 
-def _tried(action: Callable[[], T]) -> T:
-    result = guard.attempt(action)
-    if isinstance(result, guard.Failure):
-        raise AssertionError(f"{result.status}\n{result.log}")
-    return result
-
-
 def _world(model: str, images: int, rounds: int) -> World:
     suite = {
         "model": model,
         "victim": {"images": images, "pool": "tuning"},
         "training": {"rounds": rounds, "test_images": 100},
     }
-    return plan.build(reader.load(suite | {"attacks": []}, {}), []).cells[0].world
+    return planning.build(reader.load(suite | {"attacks": []}, {}), []).cells[0].world
 
 
 def check_attack(attack: Attack | type[Attack], model: str = "mlp") -> None:
@@ -58,73 +45,53 @@ def check_attack(attack: Attack | type[Attack], model: str = "mlp") -> None:
     """
     own, threat = attack() if isinstance(attack, type) else attack, Eavesdropper()
     rounds = max(_ROUNDS, getattr(own, "round", 0) + 2)
+    staging = planning.staging_of(own, insiders=False)
     for name, images in (("dpsgd", 1), ("dpsgd", 2), ("ternary", 1)):
         defense, where = DEFENSES.build(name, {}), f"Under {name} with {images} image(s)"
-        needed = min(rounds, _tried(lambda: own.rounds_needed(defense, images, rounds)))  # noqa: B023
         with tempfile.TemporaryDirectory() as scratch, one_thread():
-            trials = Trials(_world(model, images, rounds), defense, range(2), Path(scratch), "cpu")
-            trials.record(needed, [(threat, own)], whole=False)
-            first, again = (trials.attack(threat, own, needed, 2) for _ in range(2))
+            trials = Trials(_world(model, images, rounds), defense, range(2), Path(scratch), staging=staging)
+            trials.record([(threat, own)])
+            first, again = (trials.attack(threat, own, 2) for _ in range(2))
         for one, other in zip(first, again):
             status = one.record["status"]
             lacks = status.startswith(guard.LACKING) and (name, images) != ("dpsgd", 1)
             _require(status == "ok" or lacks, f"{where}: {status}\n{one.log}")
-            scores = [{key: x for key, x in y.record.items() if key in ("mse", "auc")} for y in (one, other)]
+            scores = [repr([outcome.record.get(name) for name in ("mse", "auc")]) for outcome in (one, other)]
             _require(
                 scores[0] == scores[1],
                 f"{where}, two calls gave different results. Draw from view.generator().",
             )
 
 
-def _check_send(defense: Defense) -> None:
-    state = torch.randn(4, 1000, generator=torch.Generator().manual_seed(0)) / 4
-    draws, given = Draws.seeded(4, "conformance"), state.clone()
-    message = _tried(lambda: defense.send(given, draws))
-    _require(torch.equal(given, state), "send() changed the state that it was given. Work on a copy.")
-    if message is None:
-        return
-    _tried(lambda: message.check(state.shape))
-    _require(message.values().isfinite().all(), "send() gave NaN or infinity.")
-    again, alone = defense.send(given, draws), defense.send(given[2:3], Draws(draws.keys[2:3]))
-    _require(
-        again and torch.equal(again.values(), message.values()),
-        "send() does not repeat. Take all randomness from `draws`.",
-    )
-    _require(
-        alone and torch.allclose(alone.values(), message.values()[2:3], atol=1e-6),
-        "A message depends on other rows of the state. Each row is another agent's: reduce along dim=1.",
-    )
-    variance = _tried(lambda: defense.message_variance(state[0].clone()))
-    _require(
-        variance is None or variance.shape == state[0].shape,
-        "message_variance() must keep its argument's shape.",
-    )
-
-
-def check_defense(defense: Defense | type[Defense]) -> None:
-    """Its messages encode and repeat, agents stay apart, it trains, and its delta survives an audit."""
-    own = defense() if isinstance(defense, type) else defense
-    factors = _tried(lambda: [float(x) for k in (0, 1, 1000) for x in (own.step(k), own.coupling(k))])
-    _require(
-        all(0 <= x < math.inf for x in factors) and factors[0],
-        "step() and coupling() must be finite, and step(0) positive.",
-    )
-    _check_send(own)
-    batch, draws = (
-        KnownBatch(torch.linspace(-1, 1, 400).view(4, -1), torch.ones(4, 1)),
-        Draws.seeded(4, "conformance"),
-    )
-    steps = [_tried(lambda: own.gradient(batch, draws)) for _ in range(2)]
-    _require(torch.equal(*steps), "gradient() does not repeat. Take all randomness from `draws`.")
+def check_defense(defense: Algorithm | type[Algorithm], model: str = "linear") -> None:
+    """It repeats, agents meet only through messages that encode, it trains, and its delta survives an audit."""
+    own, world = defense() if isinstance(defense, type) else defense, _world(model, 1, _ROUNDS)
+    own = own.calibrated(Exposure(world.graph, sample_rate=0.01, steps=_ROUNDS))
     with one_thread():
-        status = _tried(lambda: utility.measure(_world("linear", 1, _ROUNDS), own, 0)).status
-    _require(status == "ok", f"Training a linear model {status}. Check the default options.")
-    if own.delta_round() is not None:
-        about = Manifest(kind="audit", name="", command="")
-        games = Stored.of(about, {"trials": audit.play(own, audit.Game((1, 10), 5000))}).tables["trials"]
-        for _, row in audit_report.summarize(games).iterrows():
-            _require(
-                row["verdict"] == audit_report.HOLDS,
-                f"Over {row['rounds']} round(s) an audit shows delta >= {row['delta_lower']:.3f}, "
-                f"against the {row['delta_proven']:.3f} that delta_round() implies: {row['verdict']}.",
-            )
+        fault = guard.attempt(lambda: conformance.fault(own, world.blueprint.start("check")))
+        _require(not isinstance(fault, guard.Failure), _explained(fault))
+        _require(not fault, str(fault))
+        trained = guard.attempt(lambda: utility.measure(world, own, 0))
+    _require(not isinstance(trained, guard.Failure), _explained(trained))
+    _require(
+        trained.status == "ok", f"Training the {model} model {trained.status}. Check the default options."
+    )
+    if isinstance(own, Defense) and own.delta_round() is not None:
+        _audit(own)
+
+
+def _explained(result: object) -> str:
+    return f"{result.status}\n{result.log}" if isinstance(result, guard.Failure) else ""
+
+
+def _audit(defense: Defense) -> None:
+    game = Game((1, 10), 5000)
+    with one_thread():
+        rows = audit.table_rows(defense, game, audit.played(defense, game))
+    games = Stored.of(Manifest(kind="audit", name="", command=""), {"trials": rows}).tables["trials"]
+    for _, row in audit_report.summarize(games).iterrows():
+        _require(
+            row["verdict"] == audit_report.HOLDS,
+            f"Over {row['rounds']} round(s) an audit shows delta >= {row['delta_lower']:.3f}, "
+            f"against the {row['delta_proven']:.3f} that delta_round() implies: {row['verdict']}.",
+        )

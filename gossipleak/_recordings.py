@@ -26,7 +26,6 @@ from gossipleak.benchmark.training.transcript.reader import Transcript
 from gossipleak.gossip.algorithm import DEFENSES
 from gossipleak.gossip.errors import InputError
 from gossipleak.gossip.model import Model
-from gossipleak.gossip.threats import Eavesdropper
 
 MAX_GUESSED = 2**24  # pixel values of all the victim's images together
 _PER_ROW, _ROWS = 8, 8
@@ -124,7 +123,11 @@ def reconstruct(attack: Attack, view: View) -> Guess:
         )
     with one_thread():
         plan = guard.attempt(lambda: attack.listening_plan(view))
-        result = plan if isinstance(plan, guard.Failure) else guard.reconstruct(attack, [view.until(plan.rounds)])[0]
+        result = (
+            plan
+            if isinstance(plan, guard.Failure)
+            else guard.reconstruct(attack, [view.until(plan.rounds)])[0]
+        )
     if isinstance(result, Guess):
         return result
     if result.status.startswith(guard.LACKING):

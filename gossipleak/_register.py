@@ -5,8 +5,7 @@ from typing import TypeVar
 import gossipleak.attacks
 import gossipleak.defenses  # noqa: F401  (so that a plug-in cannot take a built-in name)
 from gossipleak.attacks.interface.attack import ATTACKS, Attack
-from gossipleak.gossip.algorithm import DEFENSES
-from gossipleak.gossip.algorithm import Algorithm
+from gossipleak.gossip.algorithm import DEFENSES, Algorithm
 from gossipleak.gossip.errors import InputError
 
 Plugin = TypeVar("Plugin", bound=type[Attack] | type[Algorithm])
@@ -19,5 +18,7 @@ def register(plugin: Plugin) -> Plugin:
     elif isinstance(plugin, type) and issubclass(plugin, Algorithm):
         DEFENSES.add(plugin)
     else:
-        raise InputError(f"@register takes a subclass of Attack, Inversion, Algorithm or Defense, not {plugin!r}.")
+        raise InputError(
+            f"@register takes a subclass of Attack, Inversion, Algorithm or Defense, not {plugin!r}."
+        )
     return plugin

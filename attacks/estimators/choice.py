@@ -99,7 +99,9 @@ def _follows_the_rule(view: View) -> bool:
 
 
 def _decoded(view: View) -> bool:
-    return _once(view, ("decoded", min(view.rounds, 24)), lambda: not _follows_the_rule(view) and needs_decoding(view))
+    return _once(
+        view, ("decoded", min(view.rounds, 24)), lambda: not _follows_the_rule(view) and needs_decoding(view)
+    )
 
 
 def _doubt(view: View, reading: float) -> str:
@@ -109,7 +111,9 @@ def _doubt(view: View, reading: float) -> str:
 
 
 def _hears_victim(view: View, k: int) -> bool:
-    return view.threat.hearing(view.graph, view.victim)(k, view.victim, view.graph.at(k).neighbours(view.victim))
+    return view.threat.hearing(view.graph, view.victim)(
+        k, view.victim, view.graph.at(k).neighbours(view.victim)
+    )
 
 
 def _solves_each_round(view: View) -> bool:
@@ -127,7 +131,9 @@ def _roundwise(view: View) -> roundwise.Roundwise:
 def _fit(view: View, windows: Sequence[range]) -> Filter:
     def work() -> Filter:
         runs = min(max(_SHADOW_VALUES // (view.graph.agents * view.model.size), 1), 4)
-        shadows = ShadowRuns(view, Cast.with_test_pair(runs), channels.watched(view), channels.senders_read(view))
+        shadows = ShadowRuns(
+            view, Cast.with_test_pair(runs), channels.watched(view), channels.senders_read(view)
+        )
         return filtering.fit(view, shadows.start, shadows.rounds(view.rounds), windows, _decoded(view))
 
     return _once(view, ("filter", view.rounds, *windows), work)

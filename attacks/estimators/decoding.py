@@ -50,7 +50,9 @@ class Decoder:
         # Not quite zero, for algorithms that divide by a norm.
         self._start = torch.full((2, runs, view.model.size), 1e-15, device=view.model.device)
         draws = QuietDraws(np.repeat(np.arange(2, dtype=np.uint64), runs))
-        self._run = Run(view.defense, Setting(graph, self._start, draws, no_data, LocalTraining()), kind=_Receivers)
+        self._run = Run(
+            view.defense, Setting(graph, self._start, draws, no_data, LocalTraining()), kind=_Receivers
+        )
         self._capacity, self._next = capacity, 0
 
     def decode(self, k: int, handed: Handed) -> list[Tensor]:
@@ -60,7 +62,10 @@ class Decoder:
         while self._next < k:
             self._play(())
         moves = self._play(handed)[0]
-        return [next((move[run] for move in moves if move[run].any()), moves[0][run]) for run in range(len(handed))]
+        return [
+            next((move[run] for move in moves if move[run].any()), moves[0][run])
+            for run in range(len(handed))
+        ]
 
     def _play(self, handed: Handed) -> tuple[list[Tensor], list[int]]:
         """The moves of the model and of each memory, (runs, D), and the sizes of the round's messages."""
@@ -93,9 +98,13 @@ def needs_decoding(view: View) -> bool:
     generator, scout, decoder = torch.Generator().manual_seed(0), Decoder(view, 0), Decoder(view)
     try:
         for k in range(min(view.rounds, _PROBED_ROUNDS)):
-            probes = [torch.randn(size, generator=generator).to(view.model.device) / 64 for size in scout.sizes()]
+            probes = [
+                torch.randn(size, generator=generator).to(view.model.device) / 64 for size in scout.sizes()
+            ]
             for probe, move in zip(probes, decoder.decode(k, list(enumerate(probes)))):
-                if move.any() and (probe.shape != move.shape or torch.cosine_similarity(probe, move, 0).abs() < 0.999):
+                if move.any() and (
+                    probe.shape != move.shape or torch.cosine_similarity(probe, move, 0).abs() < 0.999
+                ):
                     return True
     except Exception:  # code that cannot run on two agents: its messages are then read as they are
         return False

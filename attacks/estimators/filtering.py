@@ -52,7 +52,9 @@ class Filter:
     def apply(self, view: View) -> Track:
         state = self._filtered(view)
         windows = range(len(self.calls))
-        sums, places = (torch.cat([state[f"{kind} {w}"] for w in windows]).float() for kind in ("sum", "place"))
+        sums, places = (
+            torch.cat([state[f"{kind} {w}"] for w in windows]).float() for kind in ("sum", "place")
+        )
         moved, steps = sums * self.step_size, [calls * self.step_size for calls in self.calls]
         by_value = 1 / (1 + self.growth * places.abs().mean(0))
         device, end = view.model.device, state[f"x of {view.victim}"][0].float().to(view.model.device)
@@ -167,7 +169,9 @@ class _Fitting:
         if not self._calls:
             raise Unsupported("a round in which the victim trains")
         names = [f"sum {w}" for w in range(len(self._calls))]
-        found, real = (torch.stack([side[name] for name in names]).double() for side in (self._estimates, self._truth))
+        found, real = (
+            torch.stack([side[name] for name in names]).double() for side in (self._estimates, self._truth)
+        )
         noises = torch.stack([_error(*pair).square().mean() for pair in zip(found, real)])
         noises = noises.clamp(min=1e-6 * float(found.square().mean()) + 1e-60)
         total, truth = found.sum(0), real.sum(0)

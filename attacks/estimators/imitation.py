@@ -5,11 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gossipleak.attacks.estimators.readings import readings
-from gossipleak.gossip.batches import KnownBatch
 from gossipleak.attacks.estimators.rule import rule_of
-from gossipleak.attacks.estimators.track import Track
 from gossipleak.attacks.interface.view import View
+from gossipleak.gossip.batches import KnownBatch
 from gossipleak.gossip.draws import Draws
 
 
@@ -29,9 +27,13 @@ class Shadows:
         if self.observed is not None:
             return clean, self._tracked(*self.observed, clean, draws)
         defense = rule_of(self.view.defense)
-        sizes = clean.new_full((len(clean), 1), self.view.batch_size if (defense.stacked or defense).poisson else images.shape[1])
+        sizes = clean.new_full(
+            (len(clean), 1), self.view.batch_size if (defense.stacked or defense).poisson else images.shape[1]
+        )
         batch = KnownBatch(clean, sizes, images.shape[1])
-        after = before - defense.step(self.round) * (defense.stacked or defense).gradient(batch, draws.fork("step"))
+        after = before - defense.step(self.round) * (defense.stacked or defense).gradient(
+            batch, draws.fork("step")
+        )
 
         def heard(state: Tensor, purpose: str) -> Tensor:
             message = defense.send(state.contiguous(), draws.fork(purpose))

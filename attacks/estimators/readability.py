@@ -26,8 +26,12 @@ def doubt(view: View, decoded: bool) -> str:
 
 
 def _reading_without_noise(view: View, decoded: bool) -> float:
-    shadows = ShadowRuns(view, Cast.with_test_pair(2, quiet=True), channels.watched(view), channels.senders_read(view))
-    return filtering.fit(view, shadows.start, shadows.rounds(view.rounds), [range(view.rounds - 1)], decoded).reading
+    shadows = ShadowRuns(
+        view, Cast.with_test_pair(2, quiet=True), channels.watched(view), channels.senders_read(view)
+    )
+    return filtering.fit(
+        view, shadows.start, shadows.rounds(view.rounds), [range(view.rounds - 1)], decoded
+    ).reading
 
 
 def _drowned(view: View, decoded: bool) -> bool:
@@ -42,9 +46,11 @@ def _drowned(view: View, decoded: bool) -> bool:
         for channel, sent in reader.of(shadow.heard).items():
             by_coins += float((sent[0] - sent[1]).square().sum())
             by_both += float((sent[0] - sent[2]).square().sum())
-            gradients = {"gradient": x for x in shadow.gradients[view.victim][:1]}
+            gradients = dict(zip(["gradient"], shadow.gradients[view.victim]))
             for name, hidden in (shadow.states[view.victim] | gradients).items():
                 cosines = torch.cosine_similarity(sent - sent.mean(), hidden - hidden.mean()).nan_to_num(0)
-                surprises.setdefault((channel.partition(":")[2], name), []).extend((cosines**2 * sent.shape[1]).tolist())
+                surprises.setdefault((channel.partition(":")[2], name), []).extend(
+                    (cosines**2 * sent.shape[1]).tolist()
+                )
     shows = any(sum(some) > len(some) + 8 * (2 * len(some)) ** 0.5 for some in surprises.values())
     return shows and by_coins > by_both / 2

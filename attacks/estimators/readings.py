@@ -9,9 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gossipleak.attacks.interface.view import Unsupported, View
-from gossipleak.gossip.defense import Defense
 from gossipleak.attacks.estimators.rule import rule_of, sends_exactly
+from gossipleak.attacks.interface.view import View
 
 
 @dataclass(frozen=True)

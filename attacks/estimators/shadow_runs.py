@@ -74,7 +74,9 @@ class _Watcher(Observer):
         slots = len(exchange.graph.directed[0]) if exchange.direct else exchange.graph.agents
         runs, scales = len(exchange.message.symbols) // max(slots, 1), exchange.message.scales()
         for slot, sender, receivers in exchange.addresses():
-            if self._hears(exchange.round, sender, receivers) and (self._senders is None or sender in self._senders):
+            if self._hears(exchange.round, sender, receivers) and (
+                self._senders is None or sender in self._senders
+            ):
                 rows = slice(slot * runs, (slot + 1) * runs)
                 values = Message(exchange.message.symbols[rows], scale=scales[rows]).values()
                 self.packets.append(Packet(exchange.index, sender, receivers, values, exchange.direct))
@@ -97,12 +99,19 @@ class ShadowRuns:
         public = view.start is not None
         owners = [0] if public else agents
         start = torch.stack(
-            [torch.stack([_start(view, number * len(owners) + owner) for number in cast.starts]) for owner in owners]
+            [
+                torch.stack([_start(view, number * len(owners) + owner) for number in cast.starts])
+                for owner in owners
+            ]
         )
         self.start: Tensor | None = start[0] if public else None
         data = view.auxiliary or _made_up(view)
-        shards = [_shard(view, cast, len(data.labels), agent, number) for agent in agents for number in cast.images]
-        sampler = Sampler(shards, view.batch_size, view.defense.sampling_under(view.training), view.model.size)
+        shards = [
+            _shard(view, cast, len(data.labels), agent, number) for agent in agents for number in cast.images
+        ]
+        sampler = Sampler(
+            shards, view.batch_size, view.defense.sampling_under(view.training), view.model.size
+        )
         draws = Draws.of_runs(len(agents), range(runs), "shadow")
         setting = Setting(
             view.graph,
@@ -123,7 +132,9 @@ class ShadowRuns:
             kept = {f"memory.{name}": values for name, values in agents.memory.items()}
             like_x = {name: x for name, x in kept.items() if getattr(x, "shape", None) == agents.x.shape}
             states = {
-                agent: {name: watcher.of(agent, values) for name, values in ({"x": agents.x} | like_x).items()}
+                agent: {
+                    name: watcher.of(agent, values) for name, values in ({"x": agents.x} | like_x).items()
+                }
                 for agent in self._watched
             }
             heard = Round.of(k, watcher.packets, watcher.private)

@@ -7,11 +7,11 @@ from typing import ClassVar, TypeVar
 
 from torch import Tensor
 
-from gossipleak.attacks.interface.view import View
-from gossipleak.attacks.interface.listening import Listening
-from gossipleak.gossip.examples import Examples
 from gossipleak.attacks.estimators.rule import follows_the_rule
+from gossipleak.attacks.interface.listening import Listening
+from gossipleak.attacks.interface.view import View
 from gossipleak.gossip.algorithm import Algorithm
+from gossipleak.gossip.examples import Examples
 from gossipleak.gossip.options import Component, Registry
 
 

@@ -8,13 +8,12 @@ from pydantic import Field, model_validator
 from torch import Tensor
 
 from gossipleak.attacks.estimators import choice
-from gossipleak.attacks.interface.listening import Listening
 from gossipleak.attacks.estimators.estimate import Estimate
 from gossipleak.attacks.estimators.labels import infer
-from gossipleak.gossip.algorithm import Algorithm
 from gossipleak.attacks.interface.attack import Attack, Guess
+from gossipleak.attacks.interface.listening import Listening
 from gossipleak.attacks.interface.view import View
-from gossipleak.gossip.defense import Defense
+from gossipleak.gossip.algorithm import Algorithm
 
 
 class Inversion(Attack):

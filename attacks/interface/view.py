@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from gossipleak.gossip.algorithm import Algorithm
+from gossipleak.gossip.draws import derive
 from gossipleak.gossip.examples import Examples
+from gossipleak.gossip.graph import Graph
 from gossipleak.gossip.local_training import LocalTraining
+from gossipleak.gossip.model import Model
 from gossipleak.gossip.threats import Eavesdropper, Threat
 from gossipleak.gossip.wire import Packet
-from gossipleak.gossip.draws import derive
-from gossipleak.gossip.graph import Graph
-from gossipleak.gossip.model import Model
 
 
 class Unsupported(Exception):
@@ -31,7 +31,9 @@ class Round:
     private: Mapping[int, Mapping[str, Tensor]] = field(default_factory=dict)  # insider -> all that it knew
 
     @classmethod
-    def of(cls, index: int, packets: Sequence[Packet], private: Mapping[int, Mapping[str, Tensor]]) -> "Round":
+    def of(
+        cls, index: int, packets: Sequence[Packet], private: Mapping[int, Mapping[str, Tensor]]
+    ) -> "Round":
         first: dict[int, Tensor] = {}
         for packet in packets:
             first.setdefault(packet.sender, packet.values)

@@ -5,9 +5,9 @@ from functools import cached_property
 
 from torch import Tensor
 
-from gossipleak.gossip.examples import Examples
 from gossipleak.attacks.priors.denoising import PatchMixture, smooth
 from gossipleak.attacks.priors.energies import ClassMixture, total_variation
+from gossipleak.gossip.examples import Examples
 
 _SPREAD = 0.01  # variance of a pixel beyond what its class's images show
 _ENOUGH = 50  # fewer auxiliary images than this teach too little

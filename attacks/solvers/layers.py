@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from gossipleak.gossip.model import Model
-from gossipleak.gossip.model.flat import Dense
+from gossipleak.gossip.model import Dense
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,9 @@ class Layer:
             hook.remove()
 
         sizes = [math.prod(shape) for shape in model.layout.values()]
-        places = {key: slice(end - size, end) for key, size, end in zip(model.layout, sizes, accumulate(sizes))}
+        places = {
+            key: slice(end - size, end) for key, size, end in zip(model.layout, sizes, accumulate(sizes))
+        }
         uses = Counter(part for part, _ in calls)
         for part, dimensions in calls:
             weight, bias = (f"{names[part]}.{key}".lstrip(".") for key in ("weight", "bias"))

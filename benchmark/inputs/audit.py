@@ -49,7 +49,9 @@ class AuditPlan:
                 )
 
 
-def defenses(names: Sequence[str], options: Mapping[str, Any], files: Sequence[str | Path]) -> list[Algorithm]:
+def defenses(
+    names: Sequence[str], options: Mapping[str, Any], files: Sequence[str | Path]
+) -> list[Algorithm]:
     """The named defenses; or those of the plug-in files; or the ternary algorithm at five thresholds."""
     kinds = [kind for source in plugins.load(files) for kind in plugins.defined_in(source)]
     chosen = names or [kind.name for kind in kinds if issubclass(kind, Algorithm)]

@@ -22,8 +22,16 @@ def of_cells(cells: Iterable[Cell]) -> list[str]:
     found: list[str] = []
     for cell in cells:
         found += [*cell.world.data.cautions, *topology.cautions(cell.world.graph)]
-        found += [*of_defenses([cell.defense]), *_of_training(cell), *_of_pool(cell)]
+        found += [*of_defenses([cell.defense]), *_of_training(cell), *_of_pool(cell), *_of_clipping(cell)]
     return list(dict.fromkeys(found))
+
+
+def _of_clipping(cell: Cell) -> list[str]:
+    """Raises InputError if examples cannot be clipped one by one at all."""
+    rule = cell.defense.stacked or cell.defense
+    if cell.world.setup.batchnorm == "batch" and (rule.defends_gradients or rule.poisson):
+        return [f"{rule.name}: {text}" for text in cell.world.blueprint.per_example_cautions()]
+    return []
 
 
 def _of_pool(cell: Cell) -> Iterator[str]:

@@ -3,16 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
-from gossipleak.benchmark.inputs.suite.schema import Convex
-from gossipleak.gossip.algorithm import Algorithm
-from gossipleak.benchmark.inputs.usercode import Source
 from gossipleak.benchmark.inputs import topology
 from gossipleak.benchmark.inputs.suite import sweeps
 from gossipleak.benchmark.inputs.suite.reader import Suite
-from gossipleak.benchmark.inputs.suite.schema import Setup
-from gossipleak.benchmark.running.schedule import Forecast
-from gossipleak.gossip.algorithm import DEFENSES
-from gossipleak.gossip.defense import Defense
+from gossipleak.benchmark.inputs.suite.schema import Convex, Setup
+from gossipleak.benchmark.inputs.usercode import Source
+from gossipleak.gossip.algorithm import DEFENSES, Algorithm
 from gossipleak.gossip.errors import InputError
 from gossipleak.gossip.graph import Graph
 
@@ -28,7 +24,9 @@ class ConvexCell:
     defense: Algorithm
 
     def settings(self) -> dict[str, Any]:
-        network = self.setup.network.model_dump(include={"topology", "links", "drop"}) | {"agents": self.graph.agents}
+        network = self.setup.network.model_dump(include={"topology", "links", "drop"}) | {
+            "agents": self.graph.agents
+        }
         own = {
             "seed": self.setup.seed,
             "trials": self.setup.trials,
@@ -49,7 +47,9 @@ class ConvexPlan:
 def _check(defense: Algorithm, graph: Graph) -> None:
     defense.check_graph(graph)
     if defense.has_target():
-        raise InputError(f"A convex suite has no examples to prove an epsilon for. Give {defense.name} a noise.")
+        raise InputError(
+            f"A convex suite has no examples to prove an epsilon for. Give {defense.name} a noise."
+        )
 
 
 def build(suite: Suite, files: list[Source]) -> ConvexPlan:
@@ -85,5 +85,3 @@ def build(suite: Suite, files: list[Source]) -> ConvexPlan:
     if not found:
         raise InputError("The suite has an empty list of defenses. Add one, or remove the key.")
     return ConvexPlan(suite, list(found.values()), files)
-
-

@@ -33,7 +33,9 @@ def smallest_shard(cell: Cell) -> int:
     """The fewest images of any agent in an accuracy run, or of the victim in a trial."""
     setup, roles = cell.world.setup, cell.world.roles()
     uneven = setup.training.split == "dirichlet"
-    sizes = [len(shard) for run in range(setup.training.runs if uneven else 1) for shard in roles.deal(run).shards]
+    sizes = [
+        len(shard) for run in range(setup.training.runs if uneven else 1) for shard in roles.deal(run).shards
+    ]
     if uneven and setup.victim.images == "all":
         trials = max((probe.trials for probe in cell.probes), default=0)
         sizes += [len(roles.deal(trial).shards[setup.victim.agent]) for trial in range(trials)]

@@ -63,7 +63,9 @@ class Cell:
     def add(self, probe: Probe) -> None:
         """Of two that differ only in their trials, the larger stays."""
         for place, other in enumerate(self.probes):
-            if identity(other.threat) == identity(probe.threat) and identity(other.attack) == identity(probe.attack):
+            if identity(other.threat) == identity(probe.threat) and identity(other.attack) == identity(
+                probe.attack
+            ):
                 self.probes[place] = max(other, probe, key=lambda one: one.trials)
                 return
         self.probes.append(probe)

@@ -58,7 +58,10 @@ def _expand(part: Part, beside: Sequence[Algorithm]) -> _Product:
     each_victim = str(part.get("victim.agent")).strip().lower() == "each"
     setups = sweeps.setups(part | {"victim.agent": 0} if each_victim else part)
     defenses = sweeps.components(part, "defenses", DEFENSES)
-    threats, attacks = sweeps.components(part, "threats", THREATS), sweeps.components(part, "attacks", ATTACKS)
+    threats, attacks = (
+        sweeps.components(part, "threats", THREATS),
+        sweeps.components(part, "attacks", ATTACKS),
+    )
     if not defenses or not threats:
         raise InputError("The suite has an empty list of defenses or threats. Add one, or remove the key.")
     defenses = [*(other for other in beside if other not in defenses), *defenses]
@@ -76,7 +79,9 @@ def _check_size(products: Sequence[_Product]) -> None:
         trials += places * max(setup.trials for setup in one.setups) * len(one.defenses) * probes
     sweeps.check_cells(cells)
     if trials > MAX_TRIALS:
-        raise InputError(f"The suite has {trials:,} trials, past the limit of {MAX_TRIALS:,} trials. Split it.")
+        raise InputError(
+            f"The suite has {trials:,} trials, past the limit of {MAX_TRIALS:,} trials. Split it."
+        )
 
 
 class _Files:
@@ -89,7 +94,9 @@ class _Files:
     def world(self, setup: Setup) -> World:
         graph = topology.build(setup.network, setup.seed)
         if setup.victim.agent >= graph.agents:
-            raise InputError(f"victim.agent = {setup.victim.agent} is not one of agents 0 to {graph.agents - 1}.")
+            raise InputError(
+                f"victim.agent = {setup.victim.agent} is not one of agents 0 to {graph.agents - 1}."
+            )
         network = setup.network.model_copy(update={"agents": graph.agents})
         mean, std = (tuple(x) if isinstance(x, list) else x for x in (setup.data.mean, setup.data.std))
         data = self._data(setup.data.source, setup.data.resize, bool(setup.weights), mean, std)
@@ -115,6 +122,13 @@ def _places(world: World, part: _Product) -> Iterator[tuple[World, list[Threat]]
             yield replace(world, setup=world.setup.model_copy(update={"victim": victim})), threats
 
 
+def staging_of(attack: Attack, insiders: bool) -> Staging:
+    """Insiders know their own images, so none of those may serve as a decoy."""
+    if isinstance(attack, Canary):
+        return Staging(canaries=attack.canaries, ordinary_canaries=attack.kind == "ordinary")
+    return Staging(withheld=insiders or isinstance(attack, MembershipAttack))
+
+
 def _probe(world: World, threat: Threat, attack: Attack) -> Probe:
     setup = world.setup
     if isinstance(attack, Inversion) and attack.round + 2 > setup.training.rounds:
@@ -122,10 +136,7 @@ def _probe(world: World, threat: Threat, attack: Attack) -> Probe:
             f"{attack.name} attacks round {attack.round}, which takes {attack.round + 2} rounds of messages, "
             f"and training has {setup.training.rounds}. Raise training.rounds."
         )
-    insiders = bool(threat.insiders(world.graph, setup.victim.agent))
-    staging = Staging(withheld=insiders or isinstance(attack, MembershipAttack))
-    if isinstance(attack, Canary):
-        staging = Staging(canaries=attack.canaries, ordinary_canaries=attack.kind == "ordinary")
+    staging = staging_of(attack, insiders=bool(threat.insiders(world.graph, setup.victim.agent)))
     outsiders = replace(world, attacked=True).roles().deal(0, staging).outsiders
     if isinstance(attack, MembershipAttack) and len(outsiders) < _outsiders_needed(staging):
         raise InputError(
@@ -156,7 +167,10 @@ def build(suite: Suite, files: list[Source]) -> Plan:
                     _join(cell, world, threats, probes)
     for cell in cells.values():
         cell.world = replace(cell.world, attacked=bool(cell.probes))
-        cell.world.roles()
+        if not len(cell.world.roles().tuning) and cell.world.setup.training.evaluate == "tuning":
+            raise InputError(
+                "The data set has under ten images a class, so none for tuning. Remove training.evaluate."
+            )
         cell.defense.check_graph(cell.world.graph)
         cell.calibrated = exposures.calibrated(cell)
     return Plan(suite, list(cells.values()), files, cautions.of_cells(cells.values()))

@@ -8,18 +8,13 @@ games and is scored on fresh ones, so the Clopper-Pearson bounds are valid whate
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from gossipleak.benchmark.running import guard, naming
-from gossipleak.benchmark.running.collect import state_bounds
-from gossipleak.benchmark.running.jobs import one_thread
 from gossipleak.benchmark.inputs.audit import PRACTICE, Game
 from gossipleak.gossip.defense import Defense
 from gossipleak.gossip.draws import Draws
-from gossipleak.gossip.errors import InputError
 
 _BYSTANDERS = (0.0, 0.25, -0.125)  # other coordinates, which a faulty quantizer may let the first one sway
 _BINS = 16
@@ -102,7 +97,9 @@ class Score:
 def play(defense: Defense, game: Game) -> list[Score]:
     rounds = sorted(set(game.rounds))
     listeners = [_Listener(defense, low, game.seed) for low in _lower_states(defense)]
-    practice = [[_best_cut(x) for x in listener.scores(rounds, PRACTICE, "practice")] for listener in listeners]
+    practice = [
+        [_best_cut(x) for x in listener.scores(rounds, PRACTICE, "practice")] for listener in listeners
+    ]
     margin = 3 / math.sqrt(PRACTICE)  # another pair must beat the first by more than luck
     chosen = [max(range(len(cuts)), key=lambda i: cuts[i][0] - margin * bool(i)) for cuts in zip(*practice)]
     found = []

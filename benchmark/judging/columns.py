@@ -9,7 +9,19 @@ PROBE = ["threat", "attack", "attack_options"]
 CELL = SCENE + DEFENSE
 ROW = CELL + PROBE
 
-TEXT = {*ROW, "status", "images", "verdict", "note", "guarantee", "pair", "doubt", "claim", "insiders", "links"} - {"r", "victim_images"}
+TEXT = {
+    *ROW,
+    "status",
+    "images",
+    "verdict",
+    "note",
+    "guarantee",
+    "pair",
+    "doubt",
+    "claim",
+    "insiders",
+    "links",
+} - {"r", "victim_images"}
 BOUNDS = ["delta_round", "delta_total", "epsilon", "epsilon_delta", "epsilon_swap"]
 EXAMPLE_BOUNDS = BOUNDS[2:]
 UTILITY = ["accuracy", "agent_accuracy", "bits_per_value", "bits_sparse", "saturation", "guessing"]
@@ -30,7 +42,18 @@ SINCE_VERSION_2 = {
 }
 MEASURED = {  # the tables that each kind of result stores; all others follow from them
     "attack": {
-        "trials": [*_TRIAL, *SCORES, *BASELINES, "residual", "gradient_norm", "seconds", "images", *RECOVERY, "held", *_TRUST],
+        "trials": [
+            *_TRIAL,
+            *SCORES,
+            *BASELINES,
+            "residual",
+            "gradient_norm",
+            "seconds",
+            "images",
+            *RECOVERY,
+            "held",
+            *_TRUST,
+        ],
         "membership_trials": [*_TRIAL, *MEMBERSHIP, "seconds", "members", "non_members", *_TRUST],
         "canary_trials": [*_TRIAL, "canaries", "guesses", "right", "auc", "seconds", *_TRUST],
         "exposures": [*CELL, "threat", *PLACE, *EXAMPLE_BOUNDS, "noise", "claim"],

@@ -81,11 +81,15 @@ def _diagnose(done: pd.DataFrame) -> str:
     if images >= _LARGE_SET:
         return f"a batch of {images} images is too large for this attack. Lower victim.images, or try span or membership"
     if residual > _UNMATCHED:
-        return f"the optimizer diverged or stalled (residual {residual:.2g}). Allow more iterations or restarts"
+        return (
+            f"the optimizer diverged or stalled (residual {residual:.2g}). Allow more iterations or restarts"
+        )
     if (done["reidentified"] > 0).all() or done["candidates"].min() < 2:
         return "there are too few trials or candidates to beat chance. Add trials or images"
     if math.isnan(residual):
-        return "its guesses are no better than chance. Check the attack with check_attack and look at its images"
+        return (
+            "its guesses are no better than chance. Check the attack with check_attack and look at its images"
+        )
     return "it matches the gradient with other images, so the gradient does not fix them. Try an attack with a prior"
 
 
@@ -104,7 +108,8 @@ def of_reconstruction(trials: pd.DataFrame) -> Evidence:
         leaks=bool(_beats_chance(hits, count, chance) or outright.mean() >= _RECOVERED),
         failure=failure(trials),
         diagnosis=_diagnose(done),
-        doubt=_doubt(done) or ("a class has too few images for a line-up" if done["candidates"].min() < 2 else ""),
+        doubt=_doubt(done)
+        or ("a class has too few images for a line-up" if done["candidates"].min() < 2 else ""),
         bound=bound,
         ruled_out=f"re-identifying over {_percent(bound)}" if bound <= LARGE_SHARE else "",
         least_swap=math.log(max(least_rate / chance, 1)),
@@ -145,7 +150,8 @@ def of_membership(trials: pd.DataFrame) -> Evidence:
         leaks=bool(least_auc > 0.5),
         failure=failure(trials),
         diagnosis="its AUC is not clearly above 0.5. Add trials or rounds",
-        doubt=_doubt(done) or ("its AUC is clearly under 0.5, so its scores do tell something" if backwards else ""),
+        doubt=_doubt(done)
+        or ("its AUC is clearly under 0.5, so its scores do tell something" if backwards else ""),
         bound=bound,
         ruled_out=f"an AUC over {math.ceil(100 * bound) / 100:.2f}" if enough else "",
         least_swap=float(special.logit(max(least_auc, 0.5))),

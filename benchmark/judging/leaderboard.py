@@ -15,7 +15,9 @@ _LACKING = "needs "
 
 def _strongest(attacks: pd.DataFrame) -> dict[Any, Any]:
     # A rate at chance is noise, so SSIM decides among attacks that found no leak.
-    hits = attacks[["reidentified", "recovered"]].max(axis=1).where(attacks["verdict"].isin(verdicts.LEAKING), 0)
+    hits = (
+        attacks[["reidentified", "recovered"]].max(axis=1).where(attacks["verdict"].isin(verdicts.LEAKING), 0)
+    )
     order = attacks.assign(rank=attacks["verdict"].map(verdicts.STRONGEST_FIRST.index), hits=hits)
     order = order.sort_values(["rank", "hits", "ssim", "auc"], ascending=[True, False, False, False])
     row = order.iloc[0].to_dict() | attacks[_OF_ALL_ATTACKS].max().to_dict()

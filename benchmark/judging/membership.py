@@ -25,7 +25,9 @@ class MembershipScores:
 class Candidates:
     """Members, non-members, and more non-members for the null control, all three with the same mix of labels."""
 
-    def __init__(self, labels: np.ndarray, held: np.ndarray, outsiders: np.ndarray, rng: np.random.Generator) -> None:
+    def __init__(
+        self, labels: np.ndarray, held: np.ndarray, outsiders: np.ndarray, rng: np.random.Generator
+    ) -> None:
         most, each = membership_sizes(len(held))
         drawn = rng.permutation(held)[:most]
         classes = np.unique(labels[drawn])
@@ -46,5 +48,7 @@ class Candidates:
             rare = roc.true_positives(positives, others, 0.001) if len(others) >= 1000 else math.nan
             return roc.auc(positives, others), roc.true_positives(positives, others, 0.01), rare
 
-        found = MembershipScores(len(members), len(others), bool(np.ptp(scores) > 0), *measures(members), *measures(null))
-        return found, roc.curve(members, others)
+        found = MembershipScores(
+            len(members), len(others), bool(np.ptp(scores) > 0), *measures(members), *measures(null)
+        )
+        return found, np.stack([roc.FALSE_RATES, roc.curve(members, others)], 1)

@@ -9,7 +9,16 @@ import pandas as pd
 
 from gossipleak.benchmark.inputs.plan import CONTROL
 from gossipleak.benchmark.judging import canaries, evidence, verdicts
-from gossipleak.benchmark.judging.columns import BOUNDS, CELL, EXAMPLE_BOUNDS, MEMBERSHIP, PROBE, ROW, SCENE, UTILITY
+from gossipleak.benchmark.judging.columns import (
+    BOUNDS,
+    CELL,
+    EXAMPLE_BOUNDS,
+    MEMBERSHIP,
+    PROBE,
+    ROW,
+    SCENE,
+    UTILITY,
+)
 from gossipleak.benchmark.judging.evidence import Evidence
 from gossipleak.benchmark.judging.intervals import mean_interval, rate_interval
 from gossipleak.benchmark.judging.scoring import SUCCESS_SSIM
@@ -20,7 +29,16 @@ _COUNTS = ["rounds", "trials", "failed"]
 _SCORES = [
     *("mse", "mse_low", "mse_high", "psnr", "ssim", "ssim_low", "ssim_high", "success_rate"),
     *("reidentified", "reidentified_low", "reidentified_high", "null_reidentified"),
-    *("chance", "candidates", "floor_mse", "floor_ssim", "recovered", "precision", "null_recovered", "guesses"),
+    *(
+        "chance",
+        "candidates",
+        "floor_mse",
+        "floor_ssim",
+        "recovered",
+        "precision",
+        "null_recovered",
+        "guesses",
+    ),
 ]
 _MEMBERSHIP = ["auc", "auc_low", "auc_high", *MEMBERSHIP[1:], "members", "non_members"]
 _CANARIES = ["canaries", "guesses", "right", "auc", "epsilon_lower", "epsilon_ceiling"]
@@ -94,8 +112,10 @@ def _canaries(trials: pd.DataFrame, costs: Row) -> tuple[Evidence, Row]:
     right, guesses, count = evidence.pooled_guesses(trials)
     if not guesses:
         return found, {}
-    ceiling = canaries.epsilon_lower(guesses, guesses, count, delta, evidence.CONFIDENCE)
-    return found, dict(zip(_CANARIES, (count, guesses, right, trials["auc"].mean(), found.least_epsilon, ceiling)))
+    ceiling = canaries.ceiling(guesses, count, delta, evidence.CONFIDENCE)
+    return found, dict(
+        zip(_CANARIES, (count, guesses, right, trials["auc"].mean(), found.least_epsilon, ceiling))
+    )
 
 
 class Summarizer:
@@ -108,7 +128,9 @@ class Summarizer:
             for names, runs in groups(scene, CELL):
                 standing = Standing(verdicts.learning_fault(runs, best), evidence.failure(runs))
                 self._cells[_key(names, CELL)] = names | _costs(runs), standing
-        self._exposures = {_key(row, [*CELL, "threat"]): row for row in tables["exposures"].to_dict("records")}
+        self._exposures = {
+            _key(row, [*CELL, "threat"]): row for row in tables["exposures"].to_dict("records")
+        }
 
     def _under(self, cell: Key, threat: str) -> tuple[Row, Standing]:
         """A proven epsilon belongs to a defense and a threat together."""
@@ -136,7 +158,9 @@ class Summarizer:
         return rows
 
     def _unattacked(self) -> Iterator[Row]:
-        attacked = {_key(names, CELL) for table in TRIAL_TABLES for names, _ in groups(self._tables[table], CELL)}
+        attacked = {
+            _key(names, CELL) for table in TRIAL_TABLES for names, _ in groups(self._tables[table], CELL)
+        }
         for cell in (cell for cell in self._cells if cell not in attacked):
             for threat in [key[-1] for key in self._exposures if key[:-1] == cell] or ["eavesdropper"]:
                 costs, standing = self._under(cell, threat)

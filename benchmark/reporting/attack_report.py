@@ -9,8 +9,8 @@ from gossipleak.benchmark.inputs.plan import settings
 from gossipleak.benchmark.inputs.suite.schema import Setup
 from gossipleak.benchmark.judging import verdicts
 from gossipleak.benchmark.judging.columns import CELL, ROW, spell
-from gossipleak.benchmark.judging.summary import TRIAL_TABLES, Summarizer
 from gossipleak.benchmark.judging.leaderboard import leaderboard
+from gossipleak.benchmark.judging.summary import TRIAL_TABLES, Summarizer
 from gossipleak.benchmark.reporting import names
 from gossipleak.benchmark.reporting.figures import curves, grids, tradeoffs
 from gossipleak.benchmark.reporting.parts import Finding, Picture, Report, Table
@@ -19,7 +19,19 @@ from gossipleak.benchmark.running.output.stored import Stored
 
 _STATED = ("data.source", "network.topology", "network.agents", "training.rounds", "training.batch_size")
 _WHO = [column for column in ROW if column != "threat"]
-_SCORES = ["mse", "ssim", "ssim_low", "ssim_high", "success_rate", "reidentified", "candidates", "floor_ssim", "recovered", "precision", "leak_bound"]
+_SCORES = [
+    "mse",
+    "ssim",
+    "ssim_low",
+    "ssim_high",
+    "success_rate",
+    "reidentified",
+    "candidates",
+    "floor_ssim",
+    "recovered",
+    "precision",
+    "leak_bound",
+]
 _BOUNDS = ["delta_round", "delta_total", "epsilon"]
 _COSTS = ["accuracy", "agent_accuracy", "bits_per_value", *_BOUNDS]
 _END = ["threat", "verdict", "note"]
@@ -124,7 +136,17 @@ def report(stored: Stored) -> Report:
         ]
         tables.append(Table("membership", "Membership inference", membership, _MEMBERSHIP, notes))
     if len(canaries):
-        shown = [*_WHO, "trials", "failed", "right", "guesses", "epsilon_lower", "epsilon_ceiling", *_COSTS, *_END]
+        shown = [
+            *_WHO,
+            "trials",
+            "failed",
+            "right",
+            "guesses",
+            "epsilon_lower",
+            "epsilon_ceiling",
+            *_COSTS,
+            *_END,
+        ]
         tables.append(Table("canaries", "Measured epsilon", canaries, shown, _notes(canaries, stored)))
     rows: list[Any] = [*ranking.to_dict("records"), *summary[summary["attack"] == ""].to_dict("records")]
     findings = [Finding(names.scene(row), row["verdict"], _sentence(row)) for row in rows]

@@ -15,6 +15,7 @@ from gossipleak.benchmark.running.output.stored import Stored
 from gossipleak.benchmark.running.store import Store
 from gossipleak.benchmark.running.work import Effort, Size, Work, stored
 from gossipleak.gossip.algorithm import DEFENSES, Algorithm
+from gossipleak.gossip.defense import Defense
 from gossipleak.gossip.options import summary
 
 _SECONDS_A_MESSAGE = 3e-7
@@ -33,8 +34,11 @@ class AuditJob(Job):
 
     def run(self, bundle: Bundle, scratch: Path | None) -> Finished:
         defense = rule_of(DEFENSES.build(self.defense.name, self.defense.options))
-        scores = [asdict(score) for score in audit.play(defense, self.game)]
-        return {self.key: Outcome({"status": "ok", "scores": scores})}
+        return {self.key: played(defense, self.game)}
+
+
+def played(defense: Defense, game: Game) -> Outcome:
+    return Outcome({"status": "ok", "scores": [asdict(score) for score in audit.play(defense, game)]})
 
 
 def table_rows(defense: Algorithm, game: Game, outcome: Outcome) -> list[dict[str, Any]]:
@@ -42,7 +46,9 @@ def table_rows(defense: Algorithm, game: Game, outcome: Outcome) -> list[dict[st
     if "scores" not in outcome.record:
         return [shared | outcome.record | {"rounds": rounds} for rounds in game.rounds]
     return [
-        shared | score | {"status": "ok", "delta_proven": naming.state_bounds(defense, score["rounds"]).get("delta_total")}
+        shared
+        | score
+        | {"status": "ok", "delta_proven": naming.state_bounds(defense, score["rounds"]).get("delta_total")}
         for score in outcome.record["scores"]
     ]
 
@@ -80,7 +86,9 @@ class AuditWork(Work):
 
     def collect(self, store: Store, about: Manifest) -> Stored:
         pairs = zip(self._defenses, self._jobs)
-        rows = [row for defense, job in pairs for row in table_rows(defense, self._game, stored(store, job.key))]
+        rows = [
+            row for defense, job in pairs for row in table_rows(defense, self._game, stored(store, job.key))
+        ]
         defenses = [{"name": defense.name} | defense.model_dump(mode="json") for defense in self._defenses]
         described = {
             "suite": {"defenses": defenses, "game": asdict(self._game)},

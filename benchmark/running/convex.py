@@ -61,14 +61,19 @@ class ConvexWork(Work):
         for cell in plan.cells:
             key = keys.digest(repr(cell), code, keys.of_component(cell.defense))
             seconds = cell.setup.training.rounds * (_SECONDS_A_ROUND + _SECONDS_A_VALUE * _values(cell))
-            self._jobs.append(ConvexJob(cell.setup, cell.convex, cell.graph, Choice.of(cell.defense), key, seconds))
+            self._jobs.append(
+                ConvexJob(cell.setup, cell.convex, cell.graph, Choice.of(cell.defense), key, seconds)
+            )
 
     def rows(self) -> set[str]:
         return {keys.digest(repr(cell)) for cell in self._plan.cells}
 
     def size(self) -> Size:
         cells = self._plan.cells
-        trials, memory = sum(cell.setup.trials for cell in cells), PROCESS_BYTES + 40 * max(map(_values, cells))
+        trials, memory = (
+            sum(cell.setup.trials for cell in cells),
+            PROCESS_BYTES + 40 * max(map(_values, cells)),
+        )
         return Size(len(cells), trials, 0, len(cells), memory, stored=1e6 + 100 * trials)
 
     def jobs(self, store: Store) -> list[Job]:
@@ -95,7 +100,9 @@ class ConvexWork(Work):
                 rows["trials"].append(names | measured | {"trial": number, "status": status})
             proven = naming.state_bounds(cell.defense, cell.setup.training.rounds)
             proven["lemma_rate"] = _lemma_rate(cell.defense)
-            rows["curves"] += [names | proven | dict(zip(("round", *ERRORS), x)) for x in outcome.arrays["curve"]]
+            rows["curves"] += [
+                names | proven | dict(zip(("round", *ERRORS), x)) for x in outcome.arrays["curve"]
+            ]
         glossary = {"defenses": {cell.defense.name: summary(type(cell.defense)) for cell in cells}}
         described = {"suite": self._plan.suite.table(), "shared": shared, "glossary": glossary}
         return Stored.of(about.model_copy(update=described), rows)

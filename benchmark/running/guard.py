@@ -14,8 +14,8 @@ from torch import Tensor
 
 from gossipleak.attacks.interface.attack import Attack, Guess, MembershipAttack
 from gossipleak.attacks.interface.inversion import Inversion
-from gossipleak.gossip.examples import Examples
 from gossipleak.attacks.interface.view import Unsupported, View
+from gossipleak.gossip.examples import Examples
 
 T = TypeVar("T")
 LACKING = "needs "  # begins the status of a trial whose attack lacked something
@@ -89,7 +89,9 @@ def _together(attack: Attack, views: Sequence[View]) -> list[Guess]:
 def _batches(attack: Attack) -> bool:
     """Whether it has a way of its own to take many trials at once."""
     inherited = Attack.reconstruct_many, Inversion.reconstruct_many, Inversion.invert_many, None
-    return any(getattr(type(attack), method, None) not in inherited for method in ("invert_many", "reconstruct_many"))
+    return any(
+        getattr(type(attack), method, None) not in inherited for method in ("invert_many", "reconstruct_many")
+    )
 
 
 def reconstruct(attack: Attack, views: Sequence[View]) -> list[Guess | Failure]:

@@ -65,7 +65,9 @@ class Bundle:
     classes: list[type[Component]]  # plug-ins that were imported, not given as files
 
     @classmethod
-    def of(cls, used: Iterable[Component], files: Iterable[Source] = (), datasets: Iterable[Dataset] = ()) -> "Bundle":
+    def of(
+        cls, used: Iterable[Component], files: Iterable[Source] = (), datasets: Iterable[Dataset] = ()
+    ) -> "Bundle":
         kinds = {kind for component in used for kind in plugins.classes_of(component)}
         sources = {*files, *filter(None, map(plugins.source_of, kinds))}
         return cls(

@@ -103,7 +103,9 @@ class Runner:
         work, backend, began = self._work, self._backend, time.monotonic()
         about = manifest.begin(work.kind, work.name, work.description, command, backend.device)
         with ExitStack() as held:
-            client = held.enter_context(closing(cluster.connect(backend.scheduler))) if backend.scheduler else None
+            client = (
+                held.enter_context(closing(cluster.connect(backend.scheduler))) if backend.scheduler else None
+            )
             held.enter_context(folders.claim(self._out, work.name, self._rows, self._listener.say))
             store = Store(self._out)
             if jobs := sorted(work.jobs(store), key=lambda job: -job.cost):
@@ -142,7 +144,9 @@ class Runner:
                 f"limit of this machine's {total / 1e9:.1f} GB of memory. Use fewer agents or jobs, a smaller "
                 "model, or --scheduler."
             )
-        free = shutil.disk_usage(next(place for place in (out, *out.absolute().parents) if place.exists())).free
+        free = shutil.disk_usage(
+            next(place for place in (out, *out.absolute().parents) if place.exists())
+        ).free
         if self._disk > free + sum(path.stat().st_size for path in out.glob("store/*.npz") if path.is_file()):
             raise InputError(
                 f"The suite needs about {self._disk / 1e9:,.2f} GB of disk, past the limit of the "

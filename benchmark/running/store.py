@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from gossipleak.benchmark.running.guard import CRASHED
+from gossipleak.benchmark.running.jobs import Outcome
 from gossipleak.benchmark.running.output import gate
 from gossipleak.benchmark.running.output.atomic import write_atomically
-from gossipleak.benchmark.running.jobs import Outcome
 
 VERSION = 1
 

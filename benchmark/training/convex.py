@@ -52,7 +52,9 @@ def measure(setup: Setup, convex: Convex, graph: Graph, defense: Algorithm) -> E
         own = (x - best).norm(dim=2).mean(0)
         peak = torch.maximum(peak, own)
         if k in marks:
-            errors = torch.stack([own, (x.mean(0) - best).norm(dim=1), (x - x.mean(0)).square().sum(2).mean(0)])
+            errors = torch.stack(
+                [own, (x.mean(0) - best).norm(dim=1), (x - x.mean(0)).square().sum(2).mean(0)]
+            )
             curve.append([k, *errors.mean(1).tolist()])
         if k < rounds:
             run.play(k)

@@ -46,4 +46,7 @@ class Notebook:
 
     def pages(self, agents: Collection[int], rounds: int, device: torch.device) -> list[dict[int, Page]]:
         """For each round, the pages of these agents and no others."""
-        return [{agent: Page(self._path, self._places[k, agent], device) for agent in agents} for k in range(rounds)]
+        return [
+            {agent: Page(self._path, self._places[k, agent], device) for agent in agents}
+            for k in range(rounds)
+        ]

@@ -8,6 +8,7 @@ import numpy as np
 from gossipleak.benchmark.inputs.data.dataset import Split
 from gossipleak.benchmark.inputs.data.roles import Deal, Staging
 from gossipleak.benchmark.inputs.world import World
+from gossipleak.benchmark.judging.canaries import worst_case
 from gossipleak.gossip.draws import derive
 
 
@@ -23,7 +24,9 @@ class Planted:
         return self.index[self.coins]
 
 
-def plant(world: World, staging: Staging, trials: Sequence[int], deals: Sequence[Deal]) -> tuple[Split, list[Planted]]:
+def plant(
+    world: World, staging: Staging, trials: Sequence[int], deals: Sequence[Deal]
+) -> tuple[Split, list[Planted]]:
     """The training images with any made-up canaries after them, and each trial's canaries."""
     train, seed = world.data.train, world.setup.seed
     pixels, labels, planted = [train.pixels], [train.labels], []
@@ -33,7 +36,9 @@ def plant(world: World, staging: Staging, trials: Sequence[int], deals: Sequence
             rng = np.random.default_rng(derive(seed, "canaries", trial))
             images, classes = worst_case(staging.canaries, world.data.shape, world.data.classes, rng)
             index = sum(map(len, labels)) + np.arange(staging.canaries)
-            pixels.append((images * 255).round().astype(np.uint8) if train.pixels.dtype == np.uint8 else images)
+            pixels.append(
+                (images * 255).round().astype(np.uint8) if train.pixels.dtype == np.uint8 else images
+            )
             labels.append(classes)
         coins = np.random.default_rng(derive(seed, "coins", trial)).random(len(index)) < 0.5
         planted.append(Planted(index, coins))

@@ -113,7 +113,9 @@ class Recorder:
             )
         self._heard = {sender} if round > self._round else self._heard | {sender}
         self._round = round
-        self._writer.write(Address(round, 0, sender, tuple(self._graph.neighbours(sender))), _packed(values.float().cpu()), 0)
+        self._writer.write(
+            Address(round, 0, sender, tuple(self._graph.neighbours(sender))), _packed(values.float().cpu()), 0
+        )
 
     def close(self) -> None:
         if self._writer is not None:

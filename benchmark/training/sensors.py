@@ -6,11 +6,10 @@ f_i(theta) = mean_j |z_ij - M_i theta|^2 + r_i |theta|^2
 from dataclasses import dataclass
 
 import torch
-from pydantic import Field
 from torch import Tensor
 
-from gossipleak.gossip.draws import derive
 from gossipleak.benchmark.inputs.suite.schema import Convex
+from gossipleak.gossip.draws import derive
 
 
 @dataclass(frozen=True)

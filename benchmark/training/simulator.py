@@ -53,7 +53,9 @@ class Simulation(Observer):
         self.start: Tensor | None = start[0] if public else None  # (trials, D)
         draws = Draws.of_runs(len(agents), trials, setup.seed, "draws")
         batches = Shards(self.model, self.images, self._sampler())
-        setting = Setting(world.graph, start.expand(len(agents), -1, -1), draws, batches, setup.training, public)
+        setting = Setting(
+            world.graph, start.expand(len(agents), -1, -1), draws, batches, setup.training, public
+        )
         self._listener = Observer()
         self._run = Run(defense, setting, self)
 
@@ -107,5 +109,7 @@ class Simulation(Observer):
 
 def _starts(world: World, trials: Sequence[int], owners: Sequence[object]) -> Tensor:
     """(owners, trials, D)"""
-    starts = [world.blueprint.start(world.setup.seed, "start", trial, owner) for owner in owners for trial in trials]
+    starts = [
+        world.blueprint.start(world.setup.seed, "start", trial, owner) for owner in owners for trial in trials
+    ]
     return torch.stack(starts).unflatten(0, (len(owners), len(trials)))

@@ -1,7 +1,7 @@
 """One full-length run of a cell, for what the defense costs: accuracy and traffic."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -13,9 +13,7 @@ from gossipleak.benchmark.inputs.world import World
 from gossipleak.benchmark.training.simulator import Simulation
 from gossipleak.benchmark.training.traffic import Meter
 from gossipleak.gossip.algorithm import Algorithm
-from gossipleak.gossip.defense import Defense
 from gossipleak.gossip.model import Model
-from gossipleak.gossip.wire import Levels, Message, Sparse
 
 _CURVE_IMAGES = 500
 _FULL_PASSES = 5  # with more agents than this, they divide the test images among them
@@ -63,12 +61,16 @@ def measure(world: World, defense: Algorithm, run: int, device: str = "cpu") -> 
     simulation = Simulation(world, defense, [run], device)
     model, shards = simulation.model, simulation.deals[0].shards
     shuffle = np.random.default_rng(0).permutation
-    test, held = shuffle(len(data.test))[: training.test_images], shuffle(np.concatenate(shards))
+    tuning = training.evaluate == "tuning"
+    unseen, index = (
+        (data.train, simulation.roles.tuning) if tuning else (data.test, np.arange(len(data.test)))
+    )
+    test, held = shuffle(index)[: training.test_images], shuffle(np.concatenate(shards))
 
     def checkpoint(k: int) -> Checkpoint:
         average = simulation.state[:, 0].mean(0)
         on_train = evaluate(model, average, data.train, held[:_CURVE_IMAGES])
-        return Checkpoint(k, *on_train, *evaluate(model, average, data.test, test[:_CURVE_IMAGES]))
+        return Checkpoint(k, *on_train, *evaluate(model, average, unseen, test[:_CURVE_IMAGES]))
 
     marks = {training.rounds * i // training.checkpoints for i in range(training.checkpoints)}
     meter, curve = Meter(training.rounds), [checkpoint(0)] if marks else []
@@ -80,16 +82,16 @@ def measure(world: World, defense: Algorithm, run: int, device: str = "cpu") -> 
         curve.append(checkpoint(training.rounds))
     bits, sparse = meter.bits(model.size, simulation.played)
     stride = min(math.ceil(len(states) / _FULL_PASSES), max(1, len(test) // 2))
-    own = [evaluate(model, state, data.test, test[i % stride :: stride])[0] for i, state in enumerate(states)]
+    own = [evaluate(model, state, unseen, test[i % stride :: stride])[0] for i, state in enumerate(states)]
     return Utility(
         status=str(stop or "ok"),
-        accuracy=evaluate(model, states.mean(0), data.test, test)[0],
+        accuracy=evaluate(model, states.mean(0), unseen, test)[0],
         agent_accuracy=float(np.mean(own)),
         bits_per_value=bits,
         bits_sparse=sparse,
         saturation=float(simulation.saturated[0]) / max(meter.values, 1),
         smallest_shard=min(map(len, shards)),
         steps=simulation.steps,
-        guessing=float(np.bincount(data.test.labels[test]).max() / len(test)),
+        guessing=float(np.bincount(unseen.labels[test]).max() / len(test)),
         curve=curve,
     )

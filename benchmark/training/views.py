@@ -63,7 +63,9 @@ def blank(header: Header, graph: Graph, start: Tensor | None, adversary: Adversa
     )
 
 
-def view(transcript: Transcript, adversary: Adversary, grants: Grants, rounds: int, local: bool = False) -> View:
+def view(
+    transcript: Transcript, adversary: Adversary, grants: Grants, rounds: int, local: bool = False
+) -> View:
     """The first `rounds` rounds as the adversary hears them."""
     header, device, private = transcript.header, adversary.model.device, grants.private
     hears = hearing(adversary.threat, transcript.graph, header.victim, local)
@@ -76,6 +78,8 @@ def view(transcript: Transcript, adversary: Adversary, grants: Grants, rounds: i
             moved = [replace(packet, values=packet.values.to(device)) for packet in packets]
             yield Round.of(k, moved, private[k] if k < len(private) else {})
 
-    facts = blank(header, transcript.graph, transcript.public.start, adversary, min(rounds, transcript.rounds))
+    facts = blank(
+        header, transcript.graph, transcript.public.start, adversary, min(rounds, transcript.rounds)
+    )
     labels = None if grants.labels is None else torch.tensor(sorted(grants.labels), device=device)
     return replace(facts, _read=read, labels=labels, insiders=dict(grants.insiders))

@@ -39,12 +39,15 @@ def header_of(simulation: Simulation, row: int) -> Header:
 
 
 class _Wiretap(Observer):
-    def __init__(self, simulation: Simulation, paths: Sequence[Path], wanted: Hears, insiders: Collection[int]) -> None:
+    def __init__(
+        self, simulation: Simulation, paths: Sequence[Path], wanted: Hears, insiders: Collection[int]
+    ) -> None:
         self._simulation, self._wanted, self.insiders = simulation, wanted, insiders
         starts = [None] * len(paths) if simulation.start is None else list(simulation.start)
         public = fixed(simulation.model.module)
         self.writers = [
-            Writer(path, header_of(simulation, row), PublicTensors(starts[row], public)) for row, path in enumerate(paths)
+            Writer(path, header_of(simulation, row), PublicTensors(starts[row], public))
+            for row, path in enumerate(paths)
         ]
         self.notebooks = [Notebook(path.with_suffix(".insiders")) for path in paths]
 

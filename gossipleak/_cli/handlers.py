@@ -13,10 +13,9 @@ from gossipleak._cli import catalogue, scaffold
 from gossipleak._cli.console import Console
 from gossipleak._cli.printing import print_forecast, print_report
 from gossipleak.attacks.interface.attack import ATTACKS
-from gossipleak.benchmark.inputs import plugins
-from gossipleak.benchmark.inputs.suite.syntax import parse_value
-from gossipleak.benchmark.inputs import audit
+from gossipleak.benchmark.inputs import audit, plugins
 from gossipleak.benchmark.inputs.audit import AuditPlan, Game
+from gossipleak.benchmark.inputs.suite.syntax import parse_value
 from gossipleak.benchmark.reporting.publish import Presentation
 from gossipleak.benchmark.running.runner import Backend, check_device
 
@@ -64,7 +63,9 @@ def _audit(arguments: Namespace) -> int:
     plan = AuditPlan(audit.defenses(arguments.defense, _settings(arguments), arguments.plugin), game)
     command = _command(arguments, [word for name in arguments.defense for word in ("--defense", name)], *keys)
     with Console() as console:
-        presentation = commands.audit(plan, arguments.out, Backend(arguments.jobs, arguments.scheduler), command, console)
+        presentation = commands.audit(
+            plan, arguments.out, Backend(arguments.jobs, arguments.scheduler), command, console
+        )
     return _finish(presentation)
 
 

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from gossipleak.gossip.examples import Examples
 from gossipleak.benchmark.inputs.data import brightness, classes
 from gossipleak.benchmark.inputs.data.brightness import PerChannel
 from gossipleak.gossip.errors import InputError
+from gossipleak.gossip.examples import Examples
 
 MAX_BYTES = 2 * 2**30  # of one decoded data set, and of any one data file
 MIN_SIDE = 7  # scikit-image's SSIM window

@@ -55,8 +55,9 @@ class Roles:
         self._labels, self._setup = data.train.labels, setup
         self._everything = setup.victim.images == "all" and not attacked
         place = class_ranks(self._labels) % 10
-        self._shared = np.arange(len(place)) if self._everything else np.flatnonzero(place < 7)
-        self.pool = np.flatnonzero(place == 9) if setup.victim.pool == "tuning" else self._shared
+        self.tuning, unreserved = np.flatnonzero(place == 9), 9 if setup.training.evaluate == "tuning" else 10
+        self._shared = np.flatnonzero(place < (unreserved if self._everything else 7))
+        self.pool = self.tuning if setup.victim.pool == "tuning" else self._shared
         held = 0 if setup.victim.images == "all" else setup.victim.images
         available = len(self._shared) - self._outside()
         if held > len(self.pool) or held + setup.network.agents - bool(held) > available:

@@ -15,8 +15,8 @@ from gossipleak.benchmark.inputs.decoding import UNREADABLE, read_text
 from gossipleak.benchmark.inputs.models.blueprint import is_file
 from gossipleak.benchmark.inputs.models.builtin import MODELS
 from gossipleak.benchmark.inputs.suite.schema import SECTIONS, Setup
-from gossipleak.gossip.algorithm import DEFENSES
 from gossipleak.benchmark.inputs.suite.syntax import check_depth, parse_toml
+from gossipleak.gossip.algorithm import DEFENSES
 from gossipleak.gossip.errors import InputError, unknown
 from gossipleak.gossip.options import match
 

@@ -55,6 +55,8 @@ class Training(LocalTraining):
     """Points on the learning curves."""
     test_images: int | None = Field(default=None, ge=1)
     """Measure accuracy on only this many test images."""
+    evaluate: Literal["test", "tuning"] = "test"
+    """Measure accuracy on the test set, or on the tuning images while you choose a defense's options."""
 
 
 class Victim(Options):
@@ -105,6 +107,8 @@ class Setup(Options):
     def _start_has_one_source(self) -> Self:
         if self.weights and self.network.start == "private":
             raise ValueError("a file of weights is a public start. Remove weights, or network.start.")
+        if self.training.evaluate == self.victim.pool == "tuning" and self.victim.images != "all":
+            raise ValueError("the victim would hold images that accuracy is measured on. Remove victim.pool.")
         return self
 
 

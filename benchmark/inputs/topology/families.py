@@ -15,7 +15,10 @@ from gossipleak.gossip.errors import InputError, unknown
 from gossipleak.gossip.graph import Change, Graph
 
 TOPOLOGIES = ("ring", "path", "star", "complete", "torus", "random", "random-matching", "random-regular")
-_REDRAWN: dict[str, Literal["matching", "regular"]] = {"random-matching": "matching", "random-regular": "regular"}
+_REDRAWN: dict[str, Literal["matching", "regular"]] = {
+    "random-matching": "matching",
+    "random-regular": "regular",
+}
 
 
 def _torus(agents: int) -> nx.Graph:

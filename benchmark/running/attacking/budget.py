@@ -35,7 +35,11 @@ def _no_shadows(number: int) -> Tensor:
 
 def expected_listening(cell: Cell, probe: Probe) -> Listening:
     """The attack's own plan if that needs no shadow runs, which are the workers' job; else all that it may read."""
-    setup, defense, images = cell.world.setup, cell.calibrated, victim_images(cell) + probe.staging.canaries // 2
+    setup, defense, images = (
+        cell.world.setup,
+        cell.calibrated,
+        victim_images(cell) + probe.staging.canaries // 2,
+    )
     view = View(
         model=cell.model,
         defense=defense,

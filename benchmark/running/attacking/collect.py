@@ -62,12 +62,22 @@ class _Collector:
         runs = [stored(self._store, keys.run(number)) for number in range(training.runs)]
         for number, run in enumerate(runs):
             row = names | {"trial": number}
-            bounds = guard.attempt(lambda run=run: naming.state_bounds(cell.defense, training.rounds) | _proven(cell, Eavesdropper(), run))  # type: ignore[misc]
+            bounds = guard.attempt(
+                lambda run=run: (
+                    naming.state_bounds(cell.defense, training.rounds) | _proven(cell, Eavesdropper(), run)
+                )
+            )  # type: ignore[misc]
             known = {"status": bounds.status} if isinstance(bounds, guard.Failure) else bounds
             self.rows["runs"].append(row | run.record | known | {"training_rounds": training.rounds})
-            self.rows["learning_curves"] += [row | dict(zip(LEARNING, x)) for x in run.arrays.get("curve", [])]
+            self.rows["learning_curves"] += [
+                row | dict(zip(LEARNING, x)) for x in run.arrays.get("curve", [])
+            ]
         weakest = min(runs, key=lambda run: run.record.get("smallest_shard", math.inf))
-        noise = getattr(cell.calibrated.stacked or cell.calibrated, "noise", None) if cell.defense.has_target() else None
+        noise = (
+            getattr(cell.calibrated.stacked or cell.calibrated, "noise", None)
+            if cell.defense.has_target()
+            else None
+        )
         for threat in cell.threats:
             proven = guard.attempt(lambda threat=threat: _proven(cell, threat, weakest))  # type: ignore[misc]
             row = names | {"threat": naming.threat_name(threat), "noise": noise} | _place(cell, threat)
@@ -85,8 +95,12 @@ class _Collector:
             for name in outcome.arrays.keys() & {"curve", "roc"}:
                 curves[name].append(outcome.arrays[name])
             shown += [outcome] if number < _SHOWN else []
-        self.rows["attack_curves"] += [names | {"iteration": x, "mse": y} for x, y in _mean_curve(curves["curve"])]
-        self.rows["roc_curves"] += [names | {"false_rate": x, "true_rate": y} for x, y in _mean_curve(curves["roc"])]
+        self.rows["attack_curves"] += [
+            names | {"iteration": x, "mse": y} for x, y in _mean_curve(curves["curve"])
+        ]
+        self.rows["roc_curves"] += [
+            names | {"false_rate": x, "true_rate": y} for x, y in _mean_curve(curves["roc"])
+        ]
         if (pixels := _gallery(shown, _WALL if probe.attack.selective else _SHOWN)) is not None:
             self.gallery[row_key(names)] = pixels
 
@@ -102,7 +116,9 @@ def _mean_curve(curves: list[np.ndarray]) -> list[tuple[float, float]]:
 
 def _gallery(outcomes: list[Outcome], count: int) -> np.ndarray | None:
     """(truth and guess, n, C, H, W) in 8 bits. A failed trial keeps its place, so that columns line up."""
-    pairs = [np.stack([x.arrays["truth"], x.arrays["guess"]]) if "guess" in x.arrays else None for x in outcomes]
+    pairs = [
+        np.stack([x.arrays["truth"], x.arrays["guess"]]) if "guess" in x.arrays else None for x in outcomes
+    ]
     done = [pair for pair in pairs if pair is not None]
     if not done:
         return None
@@ -119,7 +135,9 @@ def _describe(plan: Plan) -> Row:
         "defenses": [cell.defense for cell in plan.cells],
     }
     resolved = {"setups": [cell.world.setup.model_dump(mode="json") for cell in plan.cells]}
-    resolved |= {kind: [{"name": x.name} | x.model_dump(mode="json") for x in some] for kind, some in used.items()}
+    resolved |= {
+        kind: [{"name": x.name} | x.model_dump(mode="json") for x in some] for kind, some in used.items()
+    }
     distinct = {kind: list({repr(x): x for x in some}.values()) for kind, some in resolved.items()}
     return {
         "suite": plan.suite.table() | {"resolved": distinct},

@@ -14,6 +14,7 @@ from gossipleak.benchmark.inputs.world import World
 from gossipleak.benchmark.running.attacking.trials import Trials
 from gossipleak.benchmark.running.jobs import Bundle, Choice, Finished, Job, Outcome
 from gossipleak.benchmark.training import utility
+from gossipleak.gossip import devices
 from gossipleak.gossip.algorithm import DEFENSES, Algorithm
 from gossipleak.gossip.graph import Graph
 from gossipleak.gossip.threats import Threat
@@ -49,7 +50,8 @@ class AccuracyJob(Job):
         return [self.key]
 
     def run(self, bundle: Bundle, scratch: Path | None) -> Finished:
-        measured = utility.measure(*self.cell.unpack(bundle), self.number, self.cell.device)
+        with devices.exact(self.cell.device):
+            measured = utility.measure(*self.cell.unpack(bundle), self.number, self.cell.device)
         curve = np.array([astuple(point) for point in measured.curve]).reshape(-1, 5)
         return {self.key: Outcome.of(replace(measured, curve=[]), curve=curve)}
 
@@ -82,11 +84,20 @@ class TrialsJob(Job):
 
     def run(self, bundle: Bundle, scratch: Path | None) -> Finished:
         world, defense = self.cell.unpack(bundle)
-        probes = [(share.threat, ATTACKS.build(share.attack.name, share.attack.options)) for share in self.shares]
-        with tempfile.TemporaryDirectory(prefix="gossipleak-", dir=scratch) as folder:
-            trials = Trials(world, defense, self.trials, Path(folder), self.cell.device, self.staging, self.cell.key)
+        probes = [
+            (share.threat, ATTACKS.build(share.attack.name, share.attack.options)) for share in self.shares
+        ]
+        with (
+            tempfile.TemporaryDirectory(prefix="gossipleak-", dir=scratch) as folder,
+            devices.exact(self.cell.device),
+        ):
+            trials = Trials(
+                world, defense, self.trials, Path(folder), self.cell.device, self.staging, self.cell.key
+            )
             trials.record(probes, self.transcript_rounds)
-            finished: Finished = {key: path.read_bytes() for key, path in zip(self.transcript_keys, trials.paths)}
+            finished: Finished = {
+                key: path.read_bytes() for key, path in zip(self.transcript_keys, trials.paths)
+            }
             for share, (threat, attack) in zip(self.shares, probes):
                 finished |= zip(share.keys, trials.attack(threat, attack, len(share.keys)))
         return finished

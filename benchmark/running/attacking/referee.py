@@ -73,7 +73,9 @@ class Referee:
         lined_up = few and not (attack.selective or isinstance(attack, MembershipAttack))
         return Outcome.failed(failure, *known, *([self._judge(row).baselines] if lined_up else []))
 
-    def judge(self, attack: Attack, row: int, answer: Guess | np.ndarray | Failure, reading: Reading) -> Outcome:
+    def judge(
+        self, attack: Attack, row: int, answer: Guess | np.ndarray | Failure, reading: Reading
+    ) -> Outcome:
         if isinstance(answer, Failure):
             return self.failed(attack, row, answer, reading)
         if isinstance(answer, Guess):
@@ -114,7 +116,9 @@ class Referee:
         outsiders = simulation.deals[row].outsiders
         if not len(outsiders):
             outsiders = self._rng("controls", row).permutation(np.setdiff1d(simulation.roles.pool, held))
-        truth, controls = (simulation.images.images(index).numpy() for index in (held, outsiders[:_MOST_CONTROLS]))
+        truth, controls = (
+            simulation.images.images(index).numpy() for index in (held, outsiders[:_MOST_CONTROLS])
+        )
         guesses = answer.images.numpy().clip(0, 1)
         found = recovery.score(truth, guesses, controls)
         shares = found.recovered, found.precision, found.null_recovered

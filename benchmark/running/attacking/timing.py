@@ -25,14 +25,24 @@ def _gradient_seconds(cell: Cell, images: int) -> float:
 
 def efforts(budget: Budget, jobs: list[Job]) -> list[Effort]:
     cell, training = budget.cell, budget.cell.world.setup.training
-    gradient = _gradient_seconds(cell, min(max(2, training.batch_size), 64)) * max(1, training.batch_size / 64)
-    a_round = cell.world.graph.agents * (0.7 * gradient * training.local_steps + _SECONDS_A_VALUE * cell.model.size)
-    evaluation = _gradient_seconds(cell, min(max(victim_images(cell), 2), 64)) * (0.5 if budget.batch > 8 else 1)
+    gradient = _gradient_seconds(cell, min(max(2, training.batch_size), 64)) * max(
+        1, training.batch_size / 64
+    )
+    a_round = cell.world.graph.agents * (
+        0.7 * gradient * training.local_steps + _SECONDS_A_VALUE * cell.model.size
+    )
+    evaluation = _gradient_seconds(cell, min(max(victim_images(cell), 2), 64)) * (
+        0.5 if budget.batch > 8 else 1
+    )
     found = []
     for job in jobs:
         if isinstance(job, AccuracyJob):
             found.append(Effort(training.rounds * a_round, runs=1))
         elif isinstance(job, TrialsJob):
-            evaluations = sum(len(share.keys) * share.attack.options.get("iterations", 100) for share in job.shares)
-            found.append(Effort(len(job.trials) * budget.rounds * a_round + evaluations * evaluation, len(job.keys)))
+            evaluations = sum(
+                len(share.keys) * share.attack.options.get("iterations", 100) for share in job.shares
+            )
+            found.append(
+                Effort(len(job.trials) * budget.rounds * a_round + evaluations * evaluation, len(job.keys))
+            )
     return found

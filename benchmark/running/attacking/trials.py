@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
 from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -26,6 +25,7 @@ from gossipleak.benchmark.training.transcript.reader import Transcript
 from gossipleak.gossip.algorithm import Algorithm
 from gossipleak.gossip.draws import derive
 from gossipleak.gossip.threats import Threat
+
 
 @lru_cache(maxsize=8)
 def _fits_of(*identity: object) -> dict[Any, Any]:
@@ -67,7 +67,9 @@ class Trials:
                 insiders.update([] if plan.local else threat.insiders(graph, self._victim))
 
         def wanted(k: int, sender: int, receivers: Collection[int]) -> bool:
-            return k < kept_rounds or any(k < rounds and hears(k, sender, receivers) for rounds, hears in heard)
+            return k < kept_rounds or any(
+                k < rounds and hears(k, sender, receivers) for rounds, hears in heard
+            )
 
         rounds = max([kept_rounds, *(rounds for rounds, _ in heard)])
         self._notebooks = wiretap.record(self._simulation, rounds, self.paths, wanted, sorted(insiders))
@@ -78,26 +80,36 @@ class Trials:
         if isinstance(plan, Failure):
             return [self._referee.failed(attack, row, plan) for row in range(count)]
         stops = self._simulation.stops[:count]
-        failures = {row: Failure(str(stop)) for row, stop in enumerate(stops) if stop and stop.round < plan.rounds}
+        failures = {
+            row: Failure(str(stop)) for row, stop in enumerate(stops) if stop and stop.round < plan.rounds
+        }
         rows, adversary = [row for row in range(count) if row not in failures], self._adversary(threat)
         seen, began = [self._view(adversary, plan, row) for row in rows], time.perf_counter()
         answers = dict(zip(rows, self._answers(attack, rows, seen))) | failures
         reading = Reading(plan.rounds, plan.doubt, (time.perf_counter() - began) / max(1, len(rows)))
         return [self._referee.judge(attack, row, answers[row], reading) for row in range(count)]
 
-    def _answers(self, attack: Attack, rows: list[int], seen: list[View]) -> Sequence[Guess | np.ndarray | Failure]:
+    def _answers(
+        self, attack: Attack, rows: list[int], seen: list[View]
+    ) -> Sequence[Guess | np.ndarray | Failure]:
         if not isinstance(attack, MembershipAttack):
             return guard.reconstruct(attack, seen)
-        candidates = (self._simulation.images.examples(self._referee.candidates(row), self._device) for row in rows)
+        candidates = (
+            self._simulation.images.examples(self._referee.candidates(row), self._device) for row in rows
+        )
         return [guard.score_membership(attack, view, own) for view, own in zip(seen, candidates)]
 
     def _plan(self, threat: Threat, attack: Attack) -> Listening | Failure:
         simulation, header = self._simulation, wiretap.header_of(self._simulation, 0)
         too_many = header.images > MOST_GUESSED or self._world.setup.victim.images == "all"
         if too_many and not (attack.selective or isinstance(attack, MembershipAttack)):
-            return Failure(f"{guard.LACKING}a victim with few images; span and membership suit ordinary agents")
+            return Failure(
+                f"{guard.LACKING}a victim with few images; span and membership suit ordinary agents"
+            )
         start = None if simulation.start is None else self._shadow_start(0)
-        blank = views.blank(header, self._world.graph, start, self._adversary(threat), self._world.setup.training.rounds)
+        blank = views.blank(
+            header, self._world.graph, start, self._adversary(threat), self._world.setup.training.rounds
+        )
         with guard.seeded(derive("plan")):
             return guard.attempt(lambda: attack.listening_plan(blank))
 

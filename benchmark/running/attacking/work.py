@@ -49,7 +49,10 @@ class AttackWork(Work):
         return [job for pair in zip(self._budgets, self._keys) for job in self._jobs_of(*pair, store)]
 
     def efforts(self, store: Store) -> list[Effort]:
-        pending = [(budget, list(self._jobs_of(budget, keys, store))) for budget, keys in zip(self._budgets, self._keys)]
+        pending = [
+            (budget, list(self._jobs_of(budget, keys, store)))
+            for budget, keys in zip(self._budgets, self._keys)
+        ]
         return [effort for budget, jobs in pending if jobs for effort in timing.efforts(budget, jobs)]
 
     def bundle(self) -> Bundle:
@@ -72,7 +75,9 @@ class AttackWork(Work):
             if not store.has(keys.run(run)):
                 yield AccuracyJob(packed, run, keys.run(run), a_round * world.setup.training.rounds)
         for place, staging in enumerate(dict.fromkeys(probe.staging for probe in cell.probes)):
-            probes = [(probe, plan) for probe, plan in zip(cell.probes, budget.plans) if probe.staging == staging]
+            probes = [
+                (probe, plan) for probe, plan in zip(cell.probes, budget.plans) if probe.staging == staging
+            ]
             everything = [(probe, plan.rounds, keys.trials(probe)) for probe, plan in probes]
             count = max(probe.trials for probe, _ in probes)
             for first in range(0, count, budget.batch):
@@ -86,5 +91,9 @@ class AttackWork(Work):
                 kept = () if all(map(store.has_transcript, kept)) else kept
                 if shares or kept:
                     kept_rounds = budget.rounds * bool(kept)
-                    rounds = max([kept_rounds, *(rounds for _, rounds, _ in due)]) + _ROUNDS_AN_ATTACK * len(shares)
-                    yield TrialsJob(packed, trials, staging, shares, kept, kept_rounds, a_round * len(trials) * rounds)
+                    rounds = max([kept_rounds, *(rounds for _, rounds, _ in due)]) + _ROUNDS_AN_ATTACK * len(
+                        shares
+                    )
+                    yield TrialsJob(
+                        packed, trials, staging, shares, kept, kept_rounds, a_round * len(trials) * rounds
+                    )

@@ -9,9 +9,9 @@ from typing import Any
 
 import cloudpickle
 
+from gossipleak.benchmark.running.backends.processes import DIED
 from gossipleak.benchmark.running.jobs import Bundle, Finished, Job, execute
 from gossipleak.benchmark.running.keys import code_digest
-from gossipleak.benchmark.running.backends.processes import DIED
 from gossipleak.gossip.errors import InputError
 
 _ONE_AT_A_TIME = threading.Lock()  # jobs set torch's threads and seeds, which belong to the whole process

@@ -79,7 +79,9 @@ def _hardware(device: str) -> dict[str, Any]:
 def begin(kind: str, name: str, description: str, command: str, device: str = "cpu") -> Manifest:
     """The manifest of a run that starts here and now."""
     fields = {"kind": kind, "name": name, "description": description, "command": command}
-    return Manifest.model_validate(fields | {"commit": provenance.commit(), "versions": _versions(), "hardware": _hardware(device)})
+    return Manifest.model_validate(
+        fields | {"commit": provenance.commit(), "versions": _versions(), "hardware": _hardware(device)}
+    )
 
 
 def read(folder: Path) -> Manifest:

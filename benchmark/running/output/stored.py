@@ -15,7 +15,7 @@ import pandas as pd
 
 from gossipleak.benchmark.inputs.decoding import read_bytes, read_text
 from gossipleak.benchmark.judging.columns import MEASURED, ROW, SINCE_VERSION_2
-from gossipleak.benchmark.running.output import upgrade, csvfile, gate, manifest
+from gossipleak.benchmark.running.output import csvfile, gate, manifest, upgrade
 from gossipleak.benchmark.running.output.atomic import write_atomically
 from gossipleak.benchmark.running.output.manifest import Manifest
 from gossipleak.gossip.errors import InputError
@@ -71,7 +71,9 @@ class Stored:
     ) -> "Stored":
         """Rounded as the files round, so that a report made later is the same as one made now."""
         tables = {
-            name: csvfile.loads(csvfile.dumps(pd.DataFrame(rows.get(name, []), columns=columns)), columns, name)
+            name: csvfile.loads(
+                csvfile.dumps(pd.DataFrame(rows.get(name, []), columns=columns)), columns, name
+            )
             for name, columns in MEASURED[about.kind].items()
         }
         return cls(about, tables, gallery or {})
@@ -85,7 +87,9 @@ class Stored:
         for name, columns in MEASURED[about.kind].items():
             path = gate.readable(folder, f"{name}.csv")
             text = read_text(path, _LIMIT) if about.counts.get(name) else ",".join(columns)
-            tables[name] = csvfile.loads(text, columns, str(path), SINCE_VERSION_2 if about.format_version < 2 else ())
+            tables[name] = csvfile.loads(
+                text, columns, str(path), SINCE_VERSION_2 if about.format_version < 2 else ()
+            )
             if len(tables[name]) != about.counts.get(name, 0) or (
                 about.counts.get(name) and text[-1] != "\n"
             ):

@@ -11,9 +11,9 @@ from typing import Any, Literal, Self
 from pydantic import Field, model_validator
 from torch import Tensor
 
+from gossipleak.benchmark.inputs import topology
 from gossipleak.benchmark.inputs.models.vetting import MAX_PARAMETERS
 from gossipleak.benchmark.inputs.suite.schema import MAX_AGENTS
-from gossipleak.benchmark.inputs import topology
 from gossipleak.gossip.errors import InputError
 from gossipleak.gossip.graph import Change, Graph
 from gossipleak.gossip.local_training import LocalTraining
@@ -67,7 +67,9 @@ class Header(Options):
 
     def graph(self) -> Graph:
         links = topology.from_links(self.links, self.agents)
-        if self.change.redraw == "regular" and (not 0 < self.change.degree < self.agents or self.change.degree * self.agents % 2):
+        if self.change.redraw == "regular" and (
+            not 0 < self.change.degree < self.agents or self.change.degree * self.agents % 2
+        ):
             raise InputError(f"No regular graph of {self.agents} agents has degree {self.change.degree}.")
         return replace(links, change=self.change, public_seed=self.public_seed)
 

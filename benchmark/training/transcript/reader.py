@@ -7,13 +7,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import BinaryIO
 
+import numpy as np
 import safetensors
 import safetensors.torch
 import torch
-import numpy as np
 
 from gossipleak.benchmark.training.transcript import layout
-from gossipleak.benchmark.training.transcript.layout import Address, Header, PublicTensors
+from gossipleak.benchmark.training.transcript.layout import Header, PublicTensors
 from gossipleak.gossip.errors import InputError
 from gossipleak.gossip.graph import Graph
 from gossipleak.gossip.threats import Hears
@@ -100,7 +100,9 @@ class Transcript:
         if not (in_range and fits and 0 < size <= layout.MAX_MESSAGE * max(header.size, 1024)):
             raise self._damaged(f"the record at byte {place:,} is out of range")
         listed = file.read(4 * count)
-        receivers = tuple(self.graph.neighbours(sender) if self.version == 1 else np.frombuffer(listed, "<u4").tolist())
+        receivers = tuple(
+            self.graph.neighbours(sender) if self.version == 1 else np.frombuffer(listed, "<u4").tolist()
+        )
         if not receivers or max(receivers) >= header.agents:
             raise self._damaged(f"the record at byte {place:,} has no valid receiver")
         if not hears(k, sender, receivers):

@@ -31,7 +31,14 @@ class Writer:
         scale = message.scale if isinstance(message.scale, float | int) else float(message.scales()[row])
         payload, receivers = message.code.encode(symbols), np.array(address.receivers, "<u4").tobytes()
         record = layout.RECORD.pack(
-            *(address.round, address.sender, *layout.describe(message.code), address.direct, scale, len(payload)),
+            *(
+                address.round,
+                address.sender,
+                *layout.describe(message.code),
+                address.direct,
+                scale,
+                len(payload),
+            ),
             *(address.exchange, symbols.size, len(address.receivers)),
         )
         checksum = zlib.crc32(payload, zlib.crc32(receivers, zlib.crc32(record)))
