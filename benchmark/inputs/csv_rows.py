@@ -13,10 +13,11 @@ from gossipleak.gossip.errors import InputError
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _DELIMITERS = "\t;|, "  # in order of trust: a comma may be a decimal mark, and a space may be padding
 _SAMPLE = 50
+_TO_ASCII = {0x2212: "-"} | {0xFEE0 + ord(sign): sign for sign in "0123456789+-."}  # a minus; full widths
 
 
 def _plain(cell: str) -> str:
-    return cell.removeprefix("'").replace("\u2212", "-")
+    return cell.removeprefix("'").translate(_TO_ASCII)
 
 
 def is_number(cell: str) -> bool:

@@ -138,6 +138,10 @@ def test_an_edge_list_may_head_its_columns_in_many_ways(header, rows):
     assert pairs(f"{header}\n{rows}") == [(0, 1), (1, 2), (2, 3)]
 
 
+def test_a_matrix_s_names_tell_its_columns_in_any_order_and_case():
+    assert graph(",C,A,B\na,0,0,\uff10.\uff15\nb,.25,.5,0\nc,0,0,.25").links == ((0, 1, 0.5), (1, 2, 0.25))
+
+
 def test_a_first_link_is_never_taken_for_a_header():
     assert len(pairs("node1,node2\nnode2,node3\nnode3,node4")) == len(pairs("u,v\nv,w\nw,x")) == 3
     with pytest.raises(InputError, match=r"disconnected.*header"):

@@ -110,21 +110,34 @@ def _by_header(rows: list[csv_rows.Row], ends: tuple[int, int]) -> Graph:
     return _from_edge_rows([csv_rows.Row(row.where, [row.cells[i] for i in columns]) for row in rows[1:]])
 
 
-def _named_on_both_sides(rows: list[csv_rows.Row]) -> bool:
-    """A symmetric matrix's first row equals its first column too, so the names must look like names."""
-    corner, *names = rows[0].cells
-    counted = any(names == [str(first + i) for i in range(len(names))] for first in (0, 1))
-    down = [spelling.plain(row.cells[0]) for row in rows[1:]]
-    alike = list(map(spelling.plain, names)) == down and not csv_rows.is_number(corner)
-    return alike and len(names) > 1 and (counted or not any(map(csv_rows.is_number, names)))
+def _matrix_columns(rows: list[csv_rows.Row]) -> list[int] | None:
+    """For each row of a matrix with names on both sides, the column of that name.
+
+    A symmetric matrix's first row equals its first column too, so the names must look like names.
+    """
+    corner, *across = rows[0].cells
+    down = [row.cells[0] for row in rows[1:]]
+    counted = any(across == [str(first + i) for i in range(len(across))] for first in (0, 1))
+    if (
+        len(across) < 2
+        or csv_rows.is_number(corner)
+        or (any(map(csv_rows.is_number, across)) and not counted)
+    ):
+        return None
+    if across == down:
+        return list(range(1, len(rows)))
+    column = {spelling.plain(name).casefold(): place for place, name in enumerate(across, 1)}
+    found = [column.get(spelling.plain(name).casefold(), 0) for name in down]
+    return found if sorted(found) == list(range(1, len(across) + 1)) else None
 
 
 def _parse(rows: list[csv_rows.Row]) -> Graph:
     first = [cell.lower() for cell in rows[0].cells]
     if len(first) < 2:
         raise InputError("Its rows have one value each. Separate the values with commas or semicolons.")
-    if _named_on_both_sides(rows):
-        return _from_matrix(np.array([row.numbers(slice(1, None)) for row in rows[1:]]))
+    if columns := _matrix_columns(rows):
+        ordered = [csv_rows.Row(row.where, [row.cells[i] for i in columns]) for row in rows[1:]]
+        return _from_matrix(np.array([row.numbers() for row in ordered]))
     if ends := _end_columns(rows):
         return _by_header(rows, ends)
     numeric = [sum(map(csv_rows.is_number, row.cells)) for row in rows]
