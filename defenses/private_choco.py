@@ -5,7 +5,9 @@ All of its privacy comes from DP-SGD, and holds against every adversary; CHOCO o
 It needs large batches, and agents with thousands of images.
 """
 
-from pydantic import Field
+from typing import Any
+
+from pydantic import Field, model_validator
 
 from gossipleak.defenses.choco import ChocoSign
 from gossipleak.defenses.gaussian import Gaussian
@@ -24,3 +26,8 @@ class PrivateChoco(Gaussian, ChocoSign):
     """Consensus step."""
     epsilon: float | None = Field(3.0, ge=0.01, le=1000)
     """The epsilon to prove, for adding or removing an example."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _a_noise_replaces_the_default_target(cls, options: dict[str, Any]) -> dict[str, Any]:
+        return {"epsilon": None} | options if "noise" in options else options

@@ -100,7 +100,7 @@ def _gradient_defense(given: Any) -> Algorithm:
         given = DEFENSES.build(str(options["name"]), rest)
     if not isinstance(given, Algorithm):
         raise InputError('write it as { name = "dp-sgd", noise = 1 }')
-    if not getattr(given, "changes_gradients", False) or given.stacked:
+    if not getattr(given, "changes_only_gradients", False) or given.stacked:
         raise InputError(f"{given.name} is no defense of gradients alone. Use one such as dp-sgd or pruning")
     if "eta" in given.changed():
         raise InputError("the step size belongs to the rule above it. Set eta there")

@@ -50,8 +50,8 @@ class Defense(Algorithm):
         return False
 
     @property
-    def changes_gradients(self) -> bool:
-        return type(self).gradient is not Defense.gradient
+    def changes_only_gradients(self) -> bool:
+        return type(self).gradient is not Defense.gradient and type(self).send is Defense.send
 
     def round(self, agents: Agents, k: int) -> None:
         _play(self, agents, k)

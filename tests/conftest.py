@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, settings
 import gossipleak
 from gossipleak._cli.main import main
 from gossipleak.attacks.interface.attack import ATTACKS
-from gossipleak.benchmark.inputs import plan
+from gossipleak.benchmark.inputs import planning
 from gossipleak.benchmark.inputs.suite import reader
 from gossipleak.benchmark.reporting import publish
 from gossipleak.gossip.algorithm import DEFENSES
@@ -102,4 +102,4 @@ def command():
 
 @pytest.fixture(scope="session")
 def world():
-    return lambda settings: plan.build(reader.load({"attacks": []}, settings), []).cells[0].world
+    return lambda settings: planning.build(reader.load({"attacks": []}, settings), []).cells[0].world

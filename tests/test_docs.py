@@ -10,9 +10,10 @@ from pathlib import Path
 import pytest
 
 from gossipleak.attacks.interface.attack import ATTACKS
-from gossipleak.benchmark.inputs import plan
+from gossipleak.benchmark.inputs import planning
 from gossipleak.benchmark.inputs.suite import reader
 from gossipleak.benchmark.inputs.suite.schema import SECTIONS, Setup
+from gossipleak.benchmark.inputs.suite.source import builtin_names
 from gossipleak.gossip.algorithm import DEFENSES
 from gossipleak.gossip.threats import THREATS
 
@@ -32,7 +33,7 @@ def small(monkeypatch):
     load = reader.load
 
     def load_small(source, overrides, small=False):
-        if source not in reader.builtin_names():
+        if source not in builtin_names():
             return load(source, overrides, small) if small else load(source, SMALL | dict(overrides))
         suite = load(source, overrides, True)
         return (
@@ -57,7 +58,7 @@ def test_the_snippets_run_and_the_links_lead_somewhere(page, cli, small):
         if language == "python" and not named:
             exec(block, names)
         elif language == "toml" and named:
-            assert plan.build(reader.load(named[1], {}), []).cells
+            assert planning.build(reader.load(named[1], {}), []).cells
         for words in (
             [shlex.split(line, comments=True) for line in block.splitlines()] if language == "bash" else []
         ):

@@ -8,8 +8,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor, nn
 
-from gossipleak.gossip.model import Model
-from gossipleak.gossip.model import Dense
+from gossipleak.gossip.model import Dense, Model
 
 
 @dataclass(frozen=True)

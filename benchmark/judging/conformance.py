@@ -86,17 +86,29 @@ def fault(algorithm: Algorithm, start: Tensor) -> str:
         return f"It does not repeat. {_USE_AGENTS}"
     if torch.equal(models, start.expand_as(models)):
         return "It never changes the models. Assign the result of a round to agents.x."
-    # With the same messages delivered, nothing about one row can show in another.
-    for row in (0, len(models) - 1):
-        changed, sent = _play(algorithm, start, row, messages)
-        others = torch.arange(len(models)) != row
-        broadcasts = [(old, new) for old, new in zip(messages, sent) if len(old.symbols) == len(models)]
-        same = all(
-            torch.allclose(old.symbols[others], new.symbols[others], atol=1e-6) for old, new in broadcasts
+    if _rows_meet(algorithm, start, models, messages):
+        return (
+            "A row depends on other rows without a message, which an eavesdropper would miss. Each row is "
+            "another agent or trial: reduce along dim=1, and combine rows only by broadcast() or send()."
         )
-        if not same or not torch.allclose(models[others], changed[others], atol=1e-6):
-            return (
-                "A row depends on other rows without a message, which an eavesdropper would miss. Each row is "
-                "another agent or trial: reduce along dim=1, and combine rows only by broadcast() or send()."
-            )
     return ""
+
+
+def _rows_meet(algorithm: Algorithm, start: Tensor, models: Tensor, messages: list[Message]) -> bool:
+    rows = torch.arange(len(models))
+
+    def differ(before: Tensor, after: Tensor, unaffected: Tensor) -> bool:
+        return len(before) == len(rows) and not torch.allclose(
+            before[unaffected], after[unaffected], atol=1e-6
+        )
+
+    for row in (0, len(rows) - 1):  # with the same messages delivered, nothing of one row can show in another
+        changed, sent = _play(algorithm, start, row, messages)
+        pairs = [(models, changed), *((old.symbols, new.symbols) for old, new in zip(messages, sent))]
+        if any(differ(before, after, rows != row) for before, after in pairs):
+            return True
+    # What row 0 broadcasts can reach only itself and its one neighbour.
+    altered = [
+        Message(x.symbols + (rows == 0)[:, None]) if len(x.symbols) == len(rows) else x for x in messages
+    ]
+    return differ(models, _play(algorithm, start, None, altered)[0], (rows != 0) & (rows != _RUNS))

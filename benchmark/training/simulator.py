@@ -58,6 +58,7 @@ class Simulation(Observer):
         )
         self._listener = Observer()
         self._run = Run(defense, setting, self)
+        self.agents = self._run.agents
 
     def _sampler(self) -> Sampler:
         training, victim = self.world.setup.training, self.world.setup.victim.agent
@@ -74,11 +75,6 @@ class Simulation(Observer):
     def state(self) -> Tensor:
         """(agents, trials, D) the models."""
         return self._run.state
-
-    @property
-    def steps(self) -> int:
-        """The batches that each agent has drawn."""
-        return self._run.agents.batches_drawn
 
     def rounds(self, count: int, listener: Observer | None = None) -> Iterator[int]:
         """Play the rounds, yielding each one's number once it is over. It ends early if every trial stops."""

@@ -91,7 +91,7 @@ def measure(world: World, defense: Algorithm, run: int, device: str = "cpu") -> 
         bits_sparse=sparse,
         saturation=float(simulation.saturated[0]) / max(meter.values, 1),
         smallest_shard=min(map(len, shards)),
-        steps=simulation.steps,
+        steps=simulation.agents.batches_drawn,
         guessing=float(np.bincount(unseen.labels[test]).max() / len(test)),
         curve=curve,
     )

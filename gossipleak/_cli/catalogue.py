@@ -9,6 +9,7 @@ from gossipleak.benchmark.inputs.data.sources import SOURCES
 from gossipleak.benchmark.inputs.models.builtin import MODELS
 from gossipleak.benchmark.inputs.suite import reader
 from gossipleak.benchmark.inputs.suite.schema import SECTIONS, Convex, Setup
+from gossipleak.benchmark.inputs.suite.source import builtin_names
 from gossipleak.gossip.algorithm import DEFENSES, Algorithm
 from gossipleak.gossip.options import Options, summary
 from gossipleak.gossip.threats import THREATS
@@ -41,7 +42,7 @@ def _options(options: type[Options], indent: int, prefix: str = "") -> Iterator[
 
 def lines() -> Iterator[str]:
     yield "Suites"
-    yield from (_entry(name, reader.load(name, {}).description) for name in reader.builtin_names())
+    yield from (_entry(name, reader.load(name, {}).description) for name in builtin_names())
     for registry in (ATTACKS, DEFENSES, THREATS):
         yield f"\n{registry.kind.title()}s"
         for name, kind in registry.classes.items():

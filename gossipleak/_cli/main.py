@@ -12,6 +12,8 @@ from pathlib import Path
 
 from gossipleak._cli.arguments import parser
 from gossipleak._startup import light_imports
+from gossipleak.benchmark.inputs.suite import source
+from gossipleak.gossip.errors import InputError
 
 
 def _fail(message: str, status: int) -> int:
@@ -49,15 +51,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser().print_help()
         return 0
     try:
+        if arguments.command == "run":  # a slip is refused before the seconds that torch takes to import
+            source.read(arguments.suite)
         _settle_matplotlib()
         with light_imports():
             from gossipleak._cli import handlers
-            from gossipleak.gossip.errors import InputError
 
-        try:
-            return handlers.COMMANDS[arguments.command](arguments)
-        except InputError as error:
-            return _fail(f"Error: {error}", 2)
+        return handlers.COMMANDS[arguments.command](arguments)
+    except InputError as error:
+        return _fail(f"Error: {error}", 2)
     except KeyboardInterrupt:
         return _fail("\nInterrupted. Finished trials are stored, and the same command resumes.", 130)
     except BrokenPipeError:  # as under `gossipleak list | head`

@@ -18,11 +18,10 @@ from gossipleak.attacks.interface.view import View
 from gossipleak.benchmark.inputs import plugins
 from gossipleak.benchmark.judging import scoring
 from gossipleak.benchmark.running import guard
-from gossipleak.benchmark.training import eavesdropper
+from gossipleak.benchmark.training import views, wiretap
 from gossipleak.benchmark.training.simulator import Simulation
 from gossipleak.benchmark.training.transcript.reader import Transcript
 from gossipleak.gossip.algorithm import DEFENSES
-from gossipleak.gossip.threats import Eavesdropper
 from scripts.bench.measure import Line, seconds, world
 
 VICTIMS, BASELINE_VICTIMS, GOOD = 64, 10, 0.95
@@ -74,25 +73,23 @@ def lines() -> Iterator[Line]:
     truths = [scene.data.train.images(deal.shards[0]).numpy() for deal in simulation.deals]
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder) / f"{trial}.transcript" for trial in range(VICTIMS)]
-        eavesdropper.record(simulation, 2, paths, range(scene.graph.agents))
-        views = [
-            eavesdropper.view(Transcript(path), simulation.model, Eavesdropper(), eavesdropper.Grants(), 2)
-            for path in paths
-        ]
+        wiretap.record(simulation, 2, paths)
+        adversary = views.Adversary(simulation.model)
+        seen = [views.view(Transcript(path), adversary, views.Grants(), 2) for path in paths]
 
         def ours() -> float:  # in the batches that a suite uses
             return (
-                seconds(lambda: [attack.reconstruct_many(views[first : first + 32]) for first in (0, 32)])
+                seconds(lambda: [attack.reconstruct_many(seen[first : first + 32]) for first in (0, 32)])
                 / VICTIMS
             )
 
         good = np.mean(
             [
                 _ssim(truth, guess.images) >= GOOD
-                for truth, guess in zip(truths, attack.reconstruct_many(views))
+                for truth, guess in zip(truths, attack.reconstruct_many(seen))
             ]
         )
-        some = list(zip(views, truths))[:BASELINE_VICTIMS]
+        some = list(zip(seen, truths))[:BASELINE_VICTIMS]
         times = [ours()]
         full, early, recovered = np.mean([_textbook(*pair) for pair in some], 0)
         times.append(ours())

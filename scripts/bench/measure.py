@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from gossipleak.benchmark.inputs import plan
+from gossipleak.benchmark.inputs import planning
 from gossipleak.benchmark.inputs.suite import reader
-from gossipleak.benchmark.training.simulator import World
+from gossipleak.benchmark.inputs.world import World
 
 
 @dataclass(frozen=True)
@@ -41,4 +41,4 @@ def side_by_side(*actions: Callable[[], object], repeats: int) -> list[float]:
 
 
 def world(settings: dict[str, Any]) -> World:
-    return plan.build(reader.load({"attacks": []}, settings), []).cells[0].world
+    return planning.build(reader.load({"attacks": []}, settings), []).cells[0].world

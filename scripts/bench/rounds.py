@@ -1,16 +1,19 @@
 """The quantizer and the simulator against plain torch."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from gossipleak.benchmark.training import eavesdropper
-from gossipleak.benchmark.training.simulator import Simulation, World
+from gossipleak.benchmark.inputs.world import World
+from gossipleak.benchmark.training import wiretap
+from gossipleak.benchmark.training.simulator import Simulation
+from gossipleak.defenses import Ternary
 from gossipleak.defenses.compressors.quantizer import quantize
-from gossipleak.gossip.algorithm import DEFENSES
+from gossipleak.gossip.agents import Agents
+from gossipleak.gossip.algorithm import DEFENSES, Algorithm
 from gossipleak.gossip.defense import Defense
 from gossipleak.gossip.draws import Draws
 from scripts.bench.measure import Line, side_by_side, world
@@ -47,14 +50,12 @@ def _quantizer(cnn: World) -> Line:
     )
 
 
-def _recorded_round(cnn: World, defense: Defense, rounds: int = 6) -> Line:
+def _recorded_round(cnn: World, defense: Algorithm, rounds: int = 6) -> Line:
     simulation = Simulation(cnn, defense, [0])
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "bench.transcript"
-        # The last round of a recording sends and does not update, so this is one set of messages too many.
         whole, alone = side_by_side(
-            lambda: eavesdropper.record(simulation, rounds + 1, [path], range(5)),
-            lambda: [simulation.gradient(k) for k in range(rounds)],
+            lambda: wiretap.record(simulation, rounds, [Path(folder) / "bench.transcript"]),
+            lambda: [simulation.agents.gradient() for _ in range(rounds)],
             repeats=5,
         )
     detail = f"{1e3 * whole / rounds:.0f} ms against {1e3 * alone / rounds:.0f} ms"
@@ -92,8 +93,29 @@ def _simulation(mlp: World, defense: Defense, trials: int = 16, rounds: int = 50
     return Line("16 MLP trials: speed-up over a per-agent loop", plain / ours, detail, at_least=5)
 
 
+class _PlainDPSGD(Algorithm):
+    def round(self, agents: Agents, k: int) -> None:
+        agents.x = agents.broadcast(agents.x).average() - 0.1 * agents.gradient()
+
+
+def _general_path(mlp: World, trials: int = 16, rounds: int = 50) -> Line:
+    def simulating(algorithm: Algorithm) -> Callable[[], object]:
+        return lambda: list(Simulation(mlp, algorithm, range(trials)).rounds(rounds))
+
+    general, fused = side_by_side(
+        simulating(_PlainDPSGD()), simulating(DEFENSES.build("dpsgd", {})), repeats=5
+    )
+    return Line(
+        "D-PSGD as an Algorithm, over the fused path",
+        general / fused,
+        f"{general:.2f} s against {fused:.2f} s",
+        at_most=1.5,
+    )
+
+
 def lines() -> Iterator[Line]:
-    cnn, ternary = world({"model": "paper-cnn"}), DEFENSES.build("ternary", {"r": R})
+    cnn, ternary = world({"model": "paper-cnn"}), Ternary(r=R)
     yield _quantizer(cnn)
     yield _recorded_round(cnn, ternary)
     yield _simulation(world({"model": "mlp"}), ternary)
+    yield _general_path(world({"model": "mlp"}))

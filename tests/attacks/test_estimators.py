@@ -19,7 +19,10 @@ def recorded(world):
         settings = {"model": "mlp", "training.rounds": rounds} | settings
         truth = gossipleak.simulate(settings | {"defenses": [defense]}, Path("t"))
         simulation = Simulation(world(settings), DEFENSES.build(defense, {}), [0])
-        states = [simulation.gossip.state[0, 0].clone() for _ in simulation.rounds(rounds)]
+        states = [
+            simulation.start[0],
+            *(simulation.state[0, 0].clone() for _ in simulation.rounds(rounds - 1)),
+        ]
         return gossipleak.view("t", auxiliary="mnist-sample"), truth, states
 
     return recorded
@@ -44,7 +47,7 @@ def test_incremental_messages_add_up_to_the_victims_public_copy(recorded, world)
     view, _, _ = recorded("choco-sign", 10)
     simulation = Simulation(world({"model": "mlp"}), view.defense, [0])
     for reading, _ in zip(readings(view), simulation.rounds(10), strict=True):
-        assert torch.allclose(reading.own, simulation.gossip.copies[0], atol=1e-6)
+        assert torch.allclose(reading.own, simulation.agents.memory["copies"][0], atol=1e-6)
 
 
 @pytest.mark.parametrize("images", [1, 4, 16])

@@ -5,8 +5,9 @@ import torch
 from scipy import optimize
 
 import gossipleak
-from gossipleak.benchmark.convex import Convex, Problem
+from gossipleak.benchmark.inputs.suite.schema import Convex
 from gossipleak.benchmark.reporting.convex_report import decay_rate
+from gossipleak.benchmark.training.sensors import Problem
 
 
 def test_the_closed_form_minimizer_is_where_the_stated_loss_is_least():

@@ -12,7 +12,8 @@ import psutil
 import pytest
 
 import gossipleak
-from gossipleak.benchmark.running import store, trials
+from gossipleak.benchmark.running import store
+from gossipleak.benchmark.running.attacking import trials
 from gossipleak.gossip.errors import InputError
 
 SLOW = """

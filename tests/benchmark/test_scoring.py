@@ -1,7 +1,7 @@
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -9,8 +9,9 @@ from scipy import stats
 from skimage.metrics import structural_similarity
 
 import gossipleak
-from gossipleak.benchmark.inputs.data.roles import Roles
-from gossipleak.benchmark.judging import intervals, scoring, verdicts
+from gossipleak.benchmark.inputs.data.roles import Roles, Staging
+from gossipleak.benchmark.judging import intervals, roc, scoring
+from gossipleak.benchmark.judging.membership import Candidates
 
 
 @pytest.fixture
@@ -49,7 +50,7 @@ def test_a_batch_is_clamped_and_matched_whatever_its_order(order):
 
 def test_the_truth_is_reidentified_and_a_tie_is_a_miss(judge):
     one = judge(0)
-    assert (one.candidates, one.chance) == (100, 0.01)
+    assert (one.baselines.candidates, one.baselines.chance) == (100, 0.01)
     assert one.score(one.truth).reidentified == 1
     assert one.score(np.zeros_like(one.truth)).reidentified == 0
     assert not scoring.picks_first(one.truth, np.concatenate([one.truth, one.truth]))
@@ -59,18 +60,18 @@ def test_the_truth_is_reidentified_and_a_tie_is_a_miss(judge):
 def test_a_guess_that_saw_nothing_is_at_chance_and_the_floor_is_the_class_mean(judge):
     judges = [judge(trial) for trial in range(200)]
     assert sum(a.score(b.truth).reidentified for a, b in pairwise(judges)) <= 7
-    assert np.mean([one.floor_ssim for one in judges]) == pytest.approx(0.39, abs=0.04)
-    assert np.mean([one.floor_mse for one in judges]) == pytest.approx(0.052, abs=0.008)
+    assert np.mean([one.baselines.floor_ssim for one in judges]) == pytest.approx(0.39, abs=0.04)
+    assert np.mean([one.baselines.floor_mse for one in judges]) == pytest.approx(0.052, abs=0.008)
 
 
 @given(st.lists(st.integers(0, 9), min_size=1), st.lists(st.integers(0, 9), min_size=1))
 def test_auc_is_the_mann_whitney_statistic(members, others):
     expected = np.mean([(a > b) + (a == b) / 2 for a in members for b in others])
-    assert scoring.auc(np.array(members), np.array(others)) == pytest.approx(expected)
+    assert roc.auc(np.array(members), np.array(others)) == pytest.approx(expected)
 
 
 def test_the_true_positive_rate_allows_one_false_positive_in_a_hundred():
-    assert scoring.true_positives(np.array([197, 197.5, 500, 0]), np.arange(200)) == 0.5
+    assert roc.true_positives(np.array([197, 197.5, 500, 0]), np.arange(200)) == 0.5
 
 
 def test_intervals_equal_scipys():
@@ -84,43 +85,31 @@ def test_intervals_equal_scipys():
         )
 
 
-def evidence(hits, count=100, **columns):
-    usual = {
-        "status": "ok",
-        "victim_images": 1,
-        "ssim": 0.3,
-        "floor_ssim": 0.4,
-        "chance": 0.01,
-        "candidates": 100,
-        "residual": 0.0,
-        "gradient_norm": 1.0,
-    }
-    return verdicts.of_reconstruction(
-        pd.DataFrame({"reidentified": np.arange(count) < hits} | usual | columns)
+def test_decoys_are_of_the_true_images_class_and_never_the_victims_own(world):
+    scene = world({"victim.images": 20})
+    roles, labels = scene.roles(), scene.data.train.labels
+    held = roles.deal(0).shards[0]
+    lineups = scoring.Judge(scene.data, roles.pool, held, np.random.default_rng(0))._decoys
+    assert [set(labels[decoys]) for decoys in lineups] == [{label} for label in labels[held]]
+    assert not np.isin(np.concatenate(lineups), held).any()
+
+
+@pytest.mark.parametrize("held", [1, 7, 200, 1500, "all"])
+def test_members_and_non_members_have_the_same_labels_and_no_agent_holds_the_latter(world, held):
+    scene = replace(world({"victim.images": held, "training.split": "by-label"}), attacked=True)
+    deal, labels = scene.roles().deal(0, Staging(withheld=True)), scene.data.train.labels
+    candidates = Candidates(labels, deal.shards[0], deal.outsiders, np.random.default_rng(0))
+    inside = np.isin(candidates.index, deal.shards[0])
+    shares = [
+        np.bincount(labels[candidates.index[side]], minlength=10) / side.sum() for side in (inside, ~inside)
+    ]
+    assert shares[0] == pytest.approx(shares[1])
+    assert not np.isin(candidates.index[~inside], np.concatenate(deal.shards)).any()
+    assert len(set(candidates.index)) == len(candidates.index)
+    perfect, by_label = (
+        candidates.judge(scores)[0] for scores in (1.0 * inside, 1.0 * labels[candidates.index])
     )
-
-
-def test_verdicts_follow_the_rules_of_scoring():
-    leak, none, lacking = evidence(30), evidence(3), evidence(0, status="needs messages")
-    assert verdicts.judge(leak, none, "", "")[0] == "leaks"
-    assert verdicts.judge(none, leak, "", "") == ("no leak found", "")
-    assert verdicts.judge(none, none, "", "")[0] == "control failed"
-    assert verdicts.judge(none, leak, "it diverged", "")[0] == "does not learn"
-    assert verdicts.judge(lacking, leak, "", "") == ("no verdict", "needs messages (100 of 100)")
-    assert verdicts.judge(none, leak, "", "error: boom")[0] == "no verdict"
-
-
-@pytest.mark.parametrize(
-    ("columns", "reason"),
-    [
-        ({"gradient_norm": 1e-6}, "vanished"),
-        ({"victim_images": 64}, "too large"),
-        ({"residual": 0.9}, "diverged"),
-    ],
-)
-def test_a_failed_control_is_diagnosed(columns, reason):
-    failed = evidence(0, **columns)
-    assert reason in verdicts.judge(failed, failed, "", "")[1]
+    assert (perfect.auc, perfect.tpr_at_1pct, perfect.null_auc, by_label.auc) == (1, 1, 0.5, 0.5)
 
 
 def test_the_papers_literal_constants_do_not_learn(run):
@@ -133,7 +122,7 @@ def test_the_papers_literal_constants_do_not_learn(run):
 
 
 def test_a_defense_is_rated_by_its_strongest_attack(run):
-    results = run({"model": "mlp", "training.rounds": 150, "attacks": ["analytic", "tracking"]})
+    results = run({"model": "mlp", "trials": 10, "training.rounds": 60, "attacks": ["analytic", "tracking"]})
     assert results.summary["verdict"].tolist()[2:] == ["no leak found", "leaks"]
     best = results.tables["leaderboard"].set_index("defense").loc["ternary"]
     assert (best["attack"], best["verdict"]) == ("tracking", "leaks")

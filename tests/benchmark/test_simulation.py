@@ -5,9 +5,9 @@ import torch
 from gossipleak.benchmark.inputs import topology
 from gossipleak.benchmark.inputs.data import roles
 from gossipleak.benchmark.inputs.suite.schema import Network
-from gossipleak.benchmark.training.batches import Sampler
 from gossipleak.benchmark.training.simulator import Simulation
 from gossipleak.gossip.algorithm import DEFENSES
+from gossipleak.gossip.batches import Sampler
 from gossipleak.gossip.draws import Draws
 
 
@@ -15,7 +15,7 @@ def final(world, name, trials, rounds=5):
     simulation = Simulation(world, DEFENSES.build(name, {}), trials)
     for _ in simulation.rounds(rounds):
         pass
-    return simulation.gossip.state
+    return simulation.state
 
 
 @pytest.mark.parametrize("name", ["dpsgd", "ternary", "gaussian"])
@@ -63,7 +63,7 @@ def test_no_image_has_two_roles(world, split):
 def test_splits_are_as_uneven_as_their_names(world):
     def commonest(split):
         scene = world({"training.split": split, "victim.images": "all", "training.alpha": 0.2})
-        shards = roles.Roles(scene.data, scene.setup).deal(0).shards
+        shards = scene.roles().deal(0).shards
         return np.mean([np.bincount(scene.data.train.labels[shard]).max() / len(shard) for shard in shards])
 
     assert commonest("even") < 0.13 < 0.25 < commonest("dirichlet")
@@ -71,7 +71,7 @@ def test_splits_are_as_uneven_as_their_names(world):
 
 
 def test_poisson_batches_have_a_binomial_size():
-    sampler, draws = Sampler([np.arange(400)], 40, True, 100), Draws.seeded(1, 0)
+    sampler, draws = Sampler([np.arange(400)], 40, "poisson", 100), Draws.seeded(1, 0)
     sizes = np.array([(sampler.draw(draws.fork(k))[0].share > 0).sum() for k in range(2000)])
     assert sizes.mean() == pytest.approx(40, abs=0.5)
     assert sizes.var() == pytest.approx(36, rel=0.12)

@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 
 import gossipleak
 from gossipleak import _commands as commands
-from gossipleak.benchmark.inputs import plan
+from gossipleak.benchmark.inputs import planning
 from gossipleak.benchmark.inputs.suite import reader, sweeps, syntax
+from gossipleak.benchmark.inputs.suite.source import builtin_names
 from gossipleak.gossip.algorithm import DEFENSES
 from gossipleak.gossip.errors import InputError
 
@@ -19,7 +20,7 @@ CLEAN = '# Süite\ntrials = 2\nmodel = "mlp"\n\n[[defenses]]\nname = "ternary"\n
 
 
 def cells(source, overrides=()):
-    found = plan.build(reader.load(source, dict(overrides)), []).cells
+    found = planning.build(reader.load(source, dict(overrides)), []).cells
     return [(cell.world.setup, cell.defense, cell.probes) for cell in found]
 
 
@@ -152,7 +153,7 @@ def test_the_printed_command_gives_back_each_override(value):
     assert syntax.parse_value(commands.flags({"key": value}, [])[1].removeprefix("key=")) == value
 
 
-@pytest.mark.parametrize("name", reader.builtin_names())
+@pytest.mark.parametrize("name", builtin_names())
 def test_each_built_in_suite_runs_at_its_small_setting(name):
     results = gossipleak.run(name, small=True, jobs=1)
     assert not results.failed

@@ -16,6 +16,7 @@ from gossipleak.benchmark.training.transcript import layout
 from gossipleak.benchmark.training.transcript.reader import Transcript
 from gossipleak.gossip.algorithm import DEFENSES
 from gossipleak.gossip.errors import InputError
+from gossipleak.gossip.observer import Observer
 
 SMALL = {"model": "linear", "data.resize": 7, "training.rounds": 4}
 
@@ -27,12 +28,15 @@ def record(**settings):
 
 @pytest.mark.parametrize("name", ["dpsgd", "ternary", "multilevel", "choco-topk", "choco-sign"])
 def test_every_message_reads_back_as_it_was_sent(world, name):
-    sent = [
-        message.values() for _, message in Simulation(world(SMALL), DEFENSES.build(name, {}), [0]).rounds(4)
-    ]
+    sent = []
+
+    class Listener(Observer):
+        def sent(self, exchange):
+            sent.append(exchange.message.values())
+
+    list(Simulation(world(SMALL), DEFENSES.build(name, {}), [0]).rounds(4, Listener()))
     heard = [
-        torch.stack([messages[agent] for agent in range(5)])
-        for messages in Transcript(record(defenses=[name])).read()
+        torch.stack([x.values for x in packets]) for packets in Transcript(record(defenses=[name])).read()
     ]
     assert torch.equal(torch.stack(heard), torch.stack(sent))
 
@@ -62,6 +66,9 @@ def test_a_transcript_holds_only_public_facts():
         "batch_size",
         "victim",
         "images",
+        "training",
+        "change",
+        "public_seed",
     }
     assert (transcript.public.start, transcript.public.fixed) == (None, {})
     assert b"987654321" not in transcript.path.read_bytes()
@@ -85,9 +92,9 @@ def test_a_new_process_gets_the_same_images_from_the_file_alone(run, command):
     )
 
 
-@given(st.data())
-def test_a_damaged_transcript_is_refused_or_reads_the_same(root, data):
-    whole = (root / "tests/fixtures/v1.transcript").read_bytes()
+@given(st.data(), st.sampled_from(["v1", "v2"]))
+def test_a_damaged_transcript_is_refused_or_reads_the_same(root, data, version):
+    whole = (root / f"tests/fixtures/{version}.transcript").read_bytes()
     place = data.draw(
         st.integers(0, len(whole) - 1) | st.integers(0, 40) | st.integers(len(whole) - 30, len(whole) - 1)
     )
@@ -124,7 +131,9 @@ def test_an_absurd_header_is_refused_with_little_memory(claim):
     )
     text = json.dumps(json.loads(text) | claim).encode()
     body = (
-        layout.PREAMBLE.pack(layout.MAGIC, 1, len(text), blob_size, zlib.crc32(text + rest[:blob_size]))
+        layout.PREAMBLE.pack(
+            layout.MAGIC, layout.VERSION, len(text), blob_size, zlib.crc32(text + rest[:blob_size])
+        )
         + text
         + rest
     )

@@ -6,11 +6,15 @@ import torch
 from scipy import optimize, stats
 
 from gossipleak.defenses import accounting
+from gossipleak.gossip.agents import Setting
 from gossipleak.gossip.algorithm import DEFENSES
+from gossipleak.gossip.batches import KnownBatch
 from gossipleak.gossip.draws import Draws
 from gossipleak.gossip.errors import InputError
 from gossipleak.gossip.graph import Graph
-from gossipleak.gossip.rounds import Gossip
+from gossipleak.gossip.local_training import LocalTraining
+from gossipleak.gossip.observer import Observer
+from gossipleak.gossip.run import Run
 
 GRAPH = Graph.metropolis(4, nx.star_graph(3).edges)
 W = [[0, 0.25, 0.25, 0.25], [0.25, 0, 0, 0], [0.25, 0, 0, 0], [0.25, 0, 0, 0]]
@@ -20,13 +24,21 @@ STEPS = {"a1": 2.0, "a2": 0.3, "a3": 0.1, "d1": 0.3, "d2": 0.6}
 def rounds(defense, dtype=torch.float32):
     """(k, states, what was sent, gradients, next states), each (agents, runs, D)."""
     generator = torch.Generator().manual_seed(0)
-    gossip = Gossip(defense, GRAPH, torch.randn(4, 2, 50, generator=generator).to(dtype) / 3)
+    start, seen = torch.randn(4, 2, 50, generator=generator).to(dtype) / 3, {}
+
+    def batches(at, draws):
+        seen["gradient"] = torch.randn(4, 2, 50, generator=generator).to(dtype)
+        return KnownBatch(seen["gradient"].flatten(0, 1), torch.ones(8, 1))
+
+    class Listener(Observer):
+        def sent(self, exchange):
+            seen["sent"] = exchange.message.values().view_as(start)
+
+    run = Run(defense, Setting(GRAPH, start, Draws.seeded(8, 0), batches, LocalTraining()), Listener())
     for k in range(6):
-        before, gradient = gossip.state.clone(), torch.randn(4, 2, 50, generator=generator).to(dtype)
-        message = gossip.send(Draws.seeded(8, k))
-        sent = message.values().view_as(before).clone()
-        gossip.advance(k, message, gradient.clone())
-        yield k, before, sent, gradient, gossip.state.clone()
+        before = run.state.clone()
+        run.play(k)
+        yield k, before, seen["sent"], seen["gradient"], run.state.clone()
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -46,4 +46,4 @@ def test_each_code_has_its_known_size():
 
 def test_a_code_that_cannot_carry_the_symbols_is_refused():
     with pytest.raises(ValueError, match="cannot carry"):
-        Message(torch.full((1, 40), 3, dtype=torch.int8), Levels(1)).check((1, 40))
+        Message(torch.full((1, 40), 3, dtype=torch.int8), Levels(1)).check(1)

@@ -11,16 +11,16 @@ import numpy as np
 
 from gossipleak.benchmark.inputs import topology
 from gossipleak.benchmark.inputs.data.sources import SOURCES
-from gossipleak.benchmark.inputs.decoding import UNREADABLE, read_text
+from gossipleak.benchmark.inputs.decoding import UNREADABLE
 from gossipleak.benchmark.inputs.models.blueprint import is_file
 from gossipleak.benchmark.inputs.models.builtin import MODELS
 from gossipleak.benchmark.inputs.suite.schema import SECTIONS, Setup
-from gossipleak.benchmark.inputs.suite.syntax import check_depth, parse_toml
+from gossipleak.benchmark.inputs.suite.source import read
+from gossipleak.benchmark.inputs.suite.syntax import check_depth
 from gossipleak.gossip.algorithm import DEFENSES
-from gossipleak.gossip.errors import InputError, unknown
+from gossipleak.gossip.errors import InputError
 from gossipleak.gossip.options import match
 
-BUILTIN = Path(__file__).with_name("builtin")
 LISTS = {"defenses": "dpsgd", "attacks": "dlg", "threats": "eavesdropper"}  # with each one's default entry
 _PART_KEYS = [*Setup.model_fields, *LISTS, "convex"]
 _SUITE_KEYS = ["description", "kind", "plugins", "parts", "small", "beside", "card"]
@@ -55,10 +55,6 @@ def _without_none(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _without_none(item) for key, item in value.items() if item is not None}
     return [_without_none(item) for item in value if item is not None] if isinstance(value, list) else value
-
-
-def builtin_names() -> list[str]:
-    return sorted(path.stem for path in BUILTIN.glob("*.toml"))
 
 
 def _plain(value: Any, key: str) -> Any:
@@ -167,22 +163,9 @@ def _assign_value(parts: list[Part], key: str, value: Any, folder: Path) -> None
         part[key] = _locate(key, value, folder) if key in _NAMED else value
 
 
-def _open(source: str | Path | Mapping[str, Any]) -> tuple[str, Mapping[str, Any], Path]:
-    if isinstance(source, Mapping):
-        return "suite", source, Path.cwd()
-    path = Path(source).expanduser()
-    if isinstance(source, str) and source.lower() in builtin_names():
-        path = BUILTIN / f"{source.lower()}.toml"
-    elif not path.exists() and path.stem == str(source):
-        raise unknown("suite, and no such file:", str(source), builtin_names())
-    if not (text := read_text(path, 8 * 2**20)).strip():
-        raise InputError(f"{path} is empty. Write at least one key, such as trials = 16.")
-    return path.stem, parse_toml(text, str(path)), path.absolute().parent
-
-
 def load(source: str | Path | Mapping[str, Any], overrides: Mapping[str, Any], small: bool = False) -> Suite:
     """Later wins: the suite's own keys, each part's, its [small] table if asked for, then `overrides`."""
-    name, table, folder = _open(source)
+    name, table, folder = read(source)
     check_depth([table, overrides], f"The suite {name!r}")
     own = {str(key).lower(): value for key, value in table.items() if str(key).lower() in _SUITE_KEYS}
     tables, plugins = own.get("parts", [{}]), _plain(own.get("plugins", []), "plugins")

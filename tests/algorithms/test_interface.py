@@ -1,0 +1,263 @@
+"""Algorithms against plain loops over one agent at a time."""
+
+import networkx as nx
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import gossipleak
+from gossipleak import Algorithm, Defense, Message
+from gossipleak.benchmark.training.simulator import Simulation
+from gossipleak.gossip.agents import Setting
+from gossipleak.gossip.algorithm import DEFENSES
+from gossipleak.gossip.batches import KnownBatch, Sampler
+from gossipleak.gossip.draws import Draws
+from gossipleak.gossip.graph import Change, Graph
+from gossipleak.gossip.local_training import LocalTraining
+from gossipleak.gossip.observer import Observer
+from gossipleak.gossip.run import Run
+
+GRAPH = Graph.metropolis(4, [(0, 1), (1, 2), (2, 3), (1, 3)])
+W = torch.from_numpy(GRAPH.weights.toarray()).float()
+W += torch.diag(1 - W.sum(1))
+OPTIMA = torch.randn(4, 2, 300, generator=torch.Generator().manual_seed(0))
+AGENTS, ROUNDS = range(4), 5
+
+
+class Diary(Observer):
+    insiders = AGENTS
+
+    def __init__(self):
+        self.known, self.exchanges = {}, []
+
+    def knew(self, k, agent, name, values):
+        self.known[k, agent, name] = values.clone()
+
+    def sent(self, exchange):
+        self.exchanges.append((exchange, exchange.message.values()))
+
+
+def play(algorithm, graph=GRAPH, dtype=torch.float32, **training):
+    """On the loss |x - optimum|^2 / 2, from zero."""
+
+    def batches(at, draws):
+        return KnownBatch(at - OPTIMA.flatten(0, 1), torch.ones(8, 1))
+
+    diary, start = Diary(), torch.zeros_like(OPTIMA, dtype=dtype)
+    run = Run(algorithm, Setting(graph, start, Draws.seeded(8, 0), batches, LocalTraining(**training)), diary)
+    for k in range(ROUNDS):
+        run.play(k)
+    return run.state.float(), diary
+
+
+def mix(sent):
+    return [sum(W[i, j] * sent[j] for j in AGENTS) for i in AGENTS]
+
+
+def zeros():
+    return [torch.zeros(2, 300) for _ in AGENTS]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_momentum_matches_a_plain_loop(dtype):
+    x, velocity = zeros(), zeros()
+    for _ in range(ROUNDS):
+        velocity = [0.9 * velocity[i] + x[i] - OPTIMA[i] for i in AGENTS]
+        x = mix([x[i] - 0.02 * velocity[i] for i in AGENTS])
+    assert torch.allclose(play(DEFENSES.build("momentum", {}), dtype=dtype)[0], torch.stack(x), atol=1e-6)
+
+
+def test_gradient_tracking_matches_a_plain_loop():
+    x, tracker, last = zeros(), zeros(), zeros()
+    for _ in range(ROUNDS):
+        gradient = [x[i] - OPTIMA[i] for i in AGENTS]
+        tracker, last = [mix(tracker)[i] + gradient[i] - last[i] for i in AGENTS], gradient
+        x = mix([x[i] - 0.05 * tracker[i] for i in AGENTS])
+    assert torch.allclose(play(DEFENSES.build("gradient-tracking", {}))[0], torch.stack(x), atol=1e-6)
+
+
+def test_pairwise_masks_match_a_plain_loop_and_each_secret_is_known_to_its_two_ends():
+    found, diary = play(DEFENSES.build("masked", {}))
+    x = zeros()
+    for k in range(ROUNDS):
+        masks = [sum(diary.known[k, i, f"secret.0.{j}"] for j in GRAPH.neighbours(i)) for i in AGENTS]
+        x = mix([x[i] - 0.1 * (x[i] - OPTIMA[i] + 0.1 * masks[i]) for i in AGENTS])
+    assert torch.allclose(found, torch.stack(x), atol=1e-6)
+    secrets = [diary.known[k, i, f"secret.0.{j}"] for k in range(ROUNDS) for i, j, _ in GRAPH.links]
+    opposite = [diary.known[k, j, f"secret.0.{i}"] for k in range(ROUNDS) for i, j, _ in GRAPH.links]
+    assert torch.equal(torch.stack(secrets), -torch.stack(opposite))
+    rows = torch.cat(secrets)
+    assert (rows @ rows.T / 300 - torch.eye(len(rows))).abs().max() < 0.35  # independent and standard
+
+
+def test_noise_for_each_link_matches_a_plain_loop():
+    found, diary = play(DEFENSES.build("link-noise", {"sigma": 0.5}))
+    x = zeros()
+    for k in range(ROUNDS):
+        x = [x[i] - 0.1 * (x[i] - OPTIMA[i]) for i in AGENTS]
+        noise = [
+            sum(W[i, j] * diary.known[k, j, f"link_noise.0.{i}"] for j in GRAPH.neighbours(i)) for i in AGENTS
+        ]
+        x = [mix(x)[i] + 0.5 * noise[i] for i in AGENTS]
+    assert torch.allclose(found, torch.stack(x), atol=1e-5)
+    assert not torch.equal(
+        diary.known[0, 0, "link_noise.0.1"].abs(), diary.known[0, 1, "link_noise.0.0"].abs()
+    )
+
+
+@pytest.mark.parametrize("name", ["train-then-average", "dpsgd"])
+@pytest.mark.parametrize(
+    "training",
+    [
+        {"local_steps": 3},
+        {"momentum": 0.8},
+        {"weight_decay": 0.3},
+        {"optimizer": "adam", "local_steps": 2, "weight_decay": 0.1},
+    ],
+)
+def test_local_training_matches_torch_optim(name, training):
+    x = [torch.zeros(2, 300, requires_grad=True) for _ in AGENTS]
+    options = {key: value for key, value in training.items() if key in ("momentum", "weight_decay")}
+    kind = torch.optim.Adam if "optimizer" in training else torch.optim.SGD
+    optimizers = [kind([x[i]], lr=0.1, **options) for i in AGENTS]
+    for _ in range(ROUNDS):
+        before = [own.detach().clone() for own in x]
+        for i in list(AGENTS) * training.get("local_steps", 1):
+            optimizers[i].zero_grad()
+            ((x[i] - OPTIMA[i]).square().sum() / 2).backward()
+            optimizers[i].step()
+        after = [own.detach().clone() for own in x]
+        for i in AGENTS:
+            x[i].data = mix(before)[i] + after[i] - before[i] if name == "dpsgd" else mix(after)[i]
+    assert torch.allclose(play(DEFENSES.build(name, {}), **training)[0], torch.stack(x), atol=2e-5)
+
+
+def test_an_epoch_uses_each_image_once_in_a_new_order():
+    sampler, draws = Sampler([np.arange(10, 40)], 4, "epochs", 100), Draws.seeded(1, 0)
+    used = np.concatenate([sampler.draw(draws.fork(k))[0].index[0] for k in range(15)])
+    assert sorted(used[:30]) == sorted(used[30:]) == list(range(10, 40))
+    assert list(used[:30]) != list(used[30:])
+
+
+@given(st.sampled_from(["never", "matching", "regular"]), st.sampled_from([0.0, 0.4]), st.integers(0, 99))
+def test_a_changing_graph_keeps_the_networks_average(redraw, drop, seed):
+    links = Graph.metropolis(4, nx.complete_graph(4).edges).links
+    graph = Graph(4, links, Change(redraw=redraw, drop=drop), seed)
+    expected = OPTIMA.mean(0) * (1 - 0.9**ROUNDS)
+    for name in ("train-then-average", "dpsgd", "zip-dl"):
+        assert torch.allclose(play(DEFENSES.build(name, {}), graph)[0].mean(0), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("change", "degrees"), [(Change(redraw="matching"), {1}), (Change(redraw="regular", degree=3), {3})]
+)
+def test_each_round_has_a_fresh_graph_of_its_kind(change, degrees):
+    graph = Graph(8, Graph.metropolis(8, nx.complete_graph(8).edges).links, change)
+    assert {len(graph.at(k).neighbours(i)) for k in range(9) for i in range(8)} == degrees
+    assert len({graph.at(k).links for k in range(9)}) > 5
+
+
+def test_links_drop_at_their_rate():
+    graph = Graph(4, GRAPH.links, Change(drop=0.25))
+    assert np.mean([len(graph.at(k).links) for k in range(1000)]) == pytest.approx(3, abs=0.1)
+
+
+def test_no_tensor_that_a_plug_in_keeps_is_overwritten(world):
+    kept = []
+
+    class Hoarder(Defense):
+        def step(self, k):
+            return 0.1
+
+        def send(self, state, draws):
+            kept.append((state, state.clone()))
+            return Message(state)
+
+        def gradient(self, batch, draws):
+            gradient = batch.gradient()
+            kept.append((gradient[1:], gradient[1:].clone()))
+            return gradient
+
+    list(Simulation(world({"model": "linear"}), Hoarder(), [0]).rounds(8))
+    assert len(kept) == 16
+    assert all(torch.equal(*pair) for pair in kept)
+
+
+def test_a_tensor_may_be_changed_in_place_after_it_was_sent():
+    class InPlace(Algorithm):
+        def round(self, agents, k):
+            inbox, step = agents.broadcast(agents.x), 0.1 * agents.gradient()
+            agents.x.zero_()
+            agents.x = inbox.average() - step
+
+    assert torch.allclose(play(InPlace())[0], play(DEFENSES.build("dpsgd", {}))[0], atol=1e-6)
+
+
+def test_published_algorithms_train_and_their_traffic_counts_every_message(run):
+    names = ["dpsgd", "plain-dpsgd", "momentum", "gradient-tracking", "masked", "link-noise", "muffliato"]
+    table = run({"attacks": [], "defenses": names, "victim.images": "all", "training.rounds": 60}).summary
+    assert (table["accuracy"] > 0.7).all()
+    assert table["accuracy"][0] == table["accuracy"][1]
+    assert table["bits_per_value"].tolist() == [32, 32, 32, 64, 32, 32, 96]
+
+
+@pytest.mark.parametrize(
+    "name", ["momentum", "gradient-tracking", "masked", "link-noise", "disguised", "gossip-first"]
+)
+def test_sound_algorithms_pass_the_conformance_check(name):
+    assert gossipleak.check_defense(DEFENSES.find(name)) is None
+
+
+@pytest.mark.parametrize(
+    ("update", "message"),
+    [
+        (lambda agents, x: x.mean(0).expand_as(x), "without a message"),
+        (lambda agents, x: agents.broadcast(x / x.abs().max()).average(), "without a message"),
+        (lambda agents, x: agents.broadcast(x).own().roll(2, 0), "without a message"),
+        (lambda agents, x: x + torch.rand_like(x), "does not repeat"),
+        (lambda agents, x: agents.x, "never changes"),
+        (lambda agents, x: x[0], "agents.x must be a tensor of shape"),
+        (lambda agents, x: x / 0, "NaN or infinity"),
+    ],
+)
+def test_the_conformance_check_names_an_algorithms_fault(update, message):
+    class Faulty(Algorithm):
+        def round(self, agents, k):
+            agents.x = update(agents, agents.train(0.1))
+
+    with pytest.raises(AssertionError, match=message):
+        gossipleak.check_defense(Faulty)
+
+
+def test_a_threat_hears_exactly_its_links_and_insiders_know_their_own_secrets_alone(run):
+    seen = {}
+
+    @gossipleak.register
+    class Spy(gossipleak.Attack):
+        name = "spy"
+
+        def reconstruct(self, view):
+            heard = list(view.stream())[1]
+            pairs = {(packet.sender, *packet.receivers) for packet in heard.packets}
+            known = {agent: sorted(page) for agent, page in heard.private.items()}
+            seen[view.defense.name, view.threat.name] = pairs, known
+            return torch.zeros(1, *view.model.shape)
+
+    threats = ["curious", {"name": "tap", "links": [[3, 4]]}]
+    suite = {"defenses": ["link-noise", "masked"], "attacks": ["spy"], "threats": threats}
+    run(suite | {"trials": 1, "training.rounds": 2})
+    assert seen["link-noise", "tap"] == ({(3, 4), (4, 3)}, {})
+    assert seen["link-noise", "curious"][0] == {(0, 1), (1, 0), (1, 2), (2, 1)}
+    assert seen["masked", "curious"][1] == {1: ["gradient.0", "memory.mask", "secret.0.0", "secret.0.2", "x"]}
+
+
+def test_a_built_in_defense_and_attack_can_be_subclassed(run):
+    from gossipleak.attacks import Tracking
+    from gossipleak.defenses import Ternary
+
+    gossipleak.register(type(Ternary)("Mine", (Ternary,), {"name": "mine", "__module__": __name__}))
+    gossipleak.register(type(Tracking)("Ours", (Tracking,), {"name": "ours", "__module__": __name__}))
+    table = run({"defenses": ["ternary", "mine"], "attacks": ["tracking", "ours"], "trials": 1}).summary
+    assert table["ssim"][2:].nunique() == 1

@@ -1,0 +1,83 @@
+"""`tracking` on algorithms that it was not written for."""
+
+import pytest
+import torch
+
+import gossipleak
+from gossipleak.attacks.estimators import choice, filtering
+
+BRIEF = {
+    "model": "mlp",
+    "trials": 2,
+    "training.rounds": 4,
+    "training.test_images": 20,
+    "attacks": ["tracking"],
+}
+
+
+def others(results):
+    return results.summary[results.summary["defense"] != "dpsgd"]
+
+
+def test_exact_messages_give_the_image_however_they_are_made_or_disguised(run):
+    disguises = {"name": "disguised", "kind": ["rescaled", "reordered", "rotated"], "tracking": True}
+    defenses = ["train-then-average", "momentum", {"name": "zip-dl", "keep_share": False}, disguises]
+    assert (others(run(BRIEF | {"defenses": defenses}))["ssim"] > 0.99).all()
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"training.local_steps": 3, "training.momentum": 0.5, "network.topology": "random-matching"},
+        {"network.topology": "complete", "network.agents": 20, "data.resize": 14},
+        {"network.start": "private", "attacks": ["tracking", "analytic"]},
+    ],
+    ids=["local steps on a changing graph", "FedAvg", "private start"],
+)
+def test_train_then_average_leaks_wherever_it_runs(run, changes):
+    assert (others(run(BRIEF | {"defenses": ["train-then-average"]} | changes))["ssim"] > 0.95).all()
+
+
+def test_colluders_take_off_the_masks_that_stop_an_eavesdropper(run):
+    suite = {"defenses": [{"name": "masked", "sigma": 3}], "threats": ["eavesdropper", "colluding"]}
+    eavesdropper, colluding = others(run(BRIEF | suite))["ssim"]
+    assert eavesdropper < 0.8 < 0.99 < colluding
+
+
+def test_masks_that_are_reused_hide_nothing(run):
+    suite = {"defenses": [{"name": "masked", "sigma": 0.3, "reused": True}], "training.rounds": 20}
+    assert others(run(BRIEF | suite))["ssim"].item() > 0.9
+
+
+def test_adam_is_reidentified(run):
+    suite = {"defenses": [{"name": "train-then-average", "eta": 0.001}], "training.optimizer": "adam"}
+    assert others(run(BRIEF | suite))["reidentified"].item() == 1
+
+
+def test_a_curious_agent_reads_a_victim_that_it_never_hears(run):
+    path = {"network.topology": "path", "network.agents": 6, "threats": [{"name": "curious", "agent": 3}]}
+    (row,) = run(BRIEF | path | {"defenses": ["dpsgd"], "training.rounds": 20}).summary.itertuples()
+    assert (row.distance, row.reidentified) == (3, 1)
+
+
+def test_one_fit_serves_all_trials_of_a_cell(run, monkeypatch):
+    fits, fit = [], filtering.fit
+    monkeypatch.setattr(filtering, "fit", lambda *given: fits.append(1) or fit(*given))
+    run(BRIEF | {"model": "linear", "trials": 40, "defenses": [{"name": "momentum", "eta": 0.021}]})
+    assert len(fits) == 1
+
+
+def test_each_rounds_gradient_is_unmixed_from_momentum():
+    suite = {"model": "linear", "victim.images": 2, "training.rounds": 6, "defenses": ["momentum"]}
+    truth, view = gossipleak.simulate(suite, "t"), gossipleak.view("t")
+    estimates = list(choice.each_round(view))
+    assert [estimate.error for estimate in estimates] == [0] * 5
+    for estimate in estimates:
+        real = view.model.gradient(estimate.weights[None], truth.images[None], truth.labels[None])[0]
+        assert torch.allclose(estimate.gradient, real, atol=1e-4)
+
+
+def test_a_suite_can_sweep_the_victims_place(run):
+    path = {"network.topology": "path", "network.agents": 3, "victim.agent": "each", "model": "linear"}
+    table = run(BRIEF | path | {"defenses": ["dpsgd"], "threats": [{"name": "curious", "agent": 0}]}).summary
+    assert table[["victim_agent", "distance"]].to_numpy().tolist() == [[1, 1], [2, 2]]
