@@ -7,7 +7,6 @@ from pydantic import Field
 from torch import Tensor
 
 from gossipleak.attacks.estimators.estimate import Estimate
-from gossipleak.attacks.estimators.labels import infer
 from gossipleak.attacks.interface.attack import Guess, register
 from gossipleak.attacks.interface.inversion import Inversion
 from gossipleak.attacks.interface.view import View
@@ -63,14 +62,6 @@ class DLG(Inversion):
 
         return restarts.solve(views, solver, self.iterations, self.restarts, _SOLVED * self.tolerance)
 
-    def labels(self, view: View, estimate: Estimate) -> Tensor:
-        """Where the labels begin."""
-        if view.model.last is None and view.labels is None:
-            return torch.randint(view.model.classes, (view.images,), generator=view.generator("labels")).to(
-                view.model.device
-            )
-        return infer(view, estimate)
-
     def _first_error(self, targets: Targets, images: Tensor, guessed: Tensor) -> Tensor:
         """(trials, images, classes), scaled to give a gradient of the right size."""
         error = label_error(guessed)(targets.model.logits(targets.weights, images))
@@ -92,9 +83,6 @@ class IDLG(DLG):
     """DLG with the labels read from the last layer's gradient and then held fixed (Zhao et al., 2020)."""
 
     name = "idlg"
-
-    def labels(self, view: View, estimate: Estimate) -> Tensor:
-        return infer(view, estimate)
 
     def _error(self, first: Tensor, variables: Tensor, guessed: Tensor) -> Error:
         # Only the size of the error is free, since clipping and tracking do not keep a gradient's length.

@@ -72,7 +72,7 @@ def _model(transcript: Transcript, model: str | nn.Module | None, device: str) -
             f"{header.size:,}, or other buffers. Name the recorded model with --model."
         )
     vetting.try_out(copy.deepcopy(module), tuple(header.shape), header.classes, 2, "The model")
-    return Model(module.to(device), tuple(header.shape))
+    return vetting.as_model(module.to(device), tuple(header.shape), "The model")
 
 
 def open_view(

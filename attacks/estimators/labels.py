@@ -1,20 +1,43 @@
-"""Reading the victim's labels from the last layer's gradient."""
+"""Reading the victim's labels from its gradient."""
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from gossipleak.attacks.estimators.estimate import Estimate
-from gossipleak.attacks.interface.view import Unsupported, View
+from gossipleak.attacks.interface.view import View
 
-_PROBES = 64
+_PROBES, _PROBES_WITH_GRADIENTS = 64, 4
+_NUDGE = 1e-3  # of the weights' norm
 
 
-def class_signal(view: View, gradient: Tensor) -> Tensor:
+def _probes(view: View) -> Tensor:
+    """Images to stand in for the victim's."""
+    if view.auxiliary is not None:
+        return view.auxiliary.images[:_PROBES]
+    return torch.rand(_PROBES, *view.model.shape, generator=view.generator("labels")).to(view.model.device)
+
+
+def class_signal(view: View, estimate: Estimate) -> Tensor:
     """(classes,) negative for the classes that the victim holds more of than the model predicts."""
-    last = view.model.last
+    last, gradient = view.model.last, estimate.gradient
     if last is None:
-        raise Unsupported("a trainable dense last layer to read labels from, or granted labels")
+        return _signal_by_nudging(view, estimate)
     return last.matrix(gradient).mean(1) if last.bias is None else gradient[last.bias] / last.gain
+
+
+def _signal_by_nudging(view: View, estimate: Estimate) -> Tensor:
+    """For any head, such as a softmax: the victim's step favours its labels on other images too."""
+    model, weights, probes = view.model, estimate.weights, _probes(view)[None, :_PROBES_WITH_GRADIENTS]
+    step = _NUDGE * weights.norm().clamp(min=1) / estimate.gradient.norm().clamp(min=1e-30)
+    up, down = (model.logits((weights + way * estimate.gradient)[None], probes)[0] for way in (step, -step))
+    signal = (up - down).mean(0)
+    signal = functional.normalize(signal - signal.mean(), dim=0, eps=1e-30)
+    # Its size is that of the error which would best explain the gradient.
+    caused = model.pullback(weights[None], probes, lambda logits: signal.expand_as(logits) / probes.shape[1])[
+        0
+    ]
+    return signal * (caused @ estimate.gradient).abs() / (caused @ caused).clamp(min=1e-30)
 
 
 def infer(view: View, estimate: Estimate) -> Tensor:
@@ -26,16 +49,11 @@ def infer(view: View, estimate: Estimate) -> Tensor:
     """
     if view.labels is not None:
         return view.labels
-    signal = class_signal(view, estimate.gradient).nan_to_num(0, 0, 0)
+    signal = class_signal(view, estimate).nan_to_num(0, 0, 0)
     if view.images == 1:
         return signal.argmin()[None]
-    if view.auxiliary is None:
-        probes = torch.rand(_PROBES, *view.model.shape, generator=view.generator("labels")).to(signal.device)
-    else:
-        probes = view.auxiliary.images[:_PROBES]
-    counts = view.images * (
-        view.model.logits(estimate.weights[None], probes[None])[0].softmax(1).mean(0) - signal
-    )
+    chances = view.model.logits(estimate.weights[None], _probes(view)[None])[0].softmax(1)
+    counts = view.images * (chances.mean(0) - signal)
     labels = []
     for _ in range(view.images):
         labels.append(int(counts.argmax()))

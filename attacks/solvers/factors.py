@@ -22,6 +22,7 @@ _PASSES_FOR_ONE = 2  # more would start to fit the noise
 _PASSES_FOR_MANY = 14
 _FIRST_SIGMA, _COOLING = 0.3, 0.87  # a batch is over-denoised at first, to pull its images apart
 _CANDIDATES = 1000
+_BLACK_SPREAD = 0.01  # how far from zero a fit of (image + offset) tends to leave black
 
 
 def _with_bias(layer: Dense, matrix: Tensor, flat: Tensor) -> Tensor:
@@ -64,12 +65,10 @@ def _first_images(view: View, whitened: Tensor, offset: Tensor, plain: Tensor) -
     return candidates[chosen]
 
 
-def _scale_by_levels(images: Tensor, offset: float, white: float) -> Tensor:
-    """(n,) how many times too large each (image + offset) is, if images run from black to `white`."""
-    if not offset:
-        return brightness(images) / white
-    lightest, darkest = brightness(images) + offset, offset - brightness(-images)
-    return (lightest * (white + offset) + darkest * offset) / ((white + offset) ** 2 + offset**2)
+def _level_black(images: Tensor, black: Tensor, variance: Tensor) -> Tensor:
+    """(n, pixels) `images` less a reading of their `black`, as far as its `variance`, (n,), warrants."""
+    trust = _BLACK_SPREAD**2 / (_BLACK_SPREAD**2 + variance)
+    return images.flatten(1) - trust[:, None] * black
 
 
 def invert(view: View, track: Track, layer: Dense, knowledge: Knowledge) -> Guess:
@@ -95,18 +94,26 @@ def invert(view: View, track: Track, layer: Dense, knowledge: Knowledge) -> Gues
         reading, doubt = (part.T for part in _fit(precision.T, observed.T, errors.T))
         noise = (precision * (observed - errors @ reading).square()).mean()
         scale = (reading * inputs).sum(1, keepdim=True) / inputs.square().sum(1, keepdim=True) + 1e-30
+        bias_variance = noise * doubt[:, -1] / scale[:, 0].square()
         reading, sigma = reading / scale, (noise * doubt[:, :-1].mean(1)).sqrt() / scale[:, 0].abs()
         heat = _FIRST_SIGMA * _COOLING**turn if view.images > 1 and turn + 1 < passes else 0
         noisy = (reading[:, :-1] - offset).float().to(view.model.device).view(-1, *view.model.shape)
         images = torch.stack(
             [knowledge.denoise(x, min(max(s, heat), 10)) for x, s in zip(noisy, sigma.tolist())]
         ).to(observed.device)
+        # A wrong scale of (image + offset) also moves black. The bias or the darkest pixels show how far.
+        if layer.offset is not None and layer.bias is not None:
+            images = _level_black(
+                images, (reading[:, -1:] - 1) * offset, bias_variance * offset.square().mean()
+            )
+        elif layer.offset is not None:
+            images = _level_black(images, -brightness(-images)[:, None], sigma.square())
         # The factors leave each image's scale open. The bias reads it, and so does the usual level of white.
         by_bias = (layer.bias is not None) / (sigma.square() + 1e-12)
         by_white = 1 / (knowledge.white_spread**2 + (sigma / 4).square())
-        by_levels = _scale_by_levels(images, float(offset.mean()), knowledge.white)
-        scale = (by_bias * reading[:, -1] + by_white * by_levels) / (by_bias + by_white)
-        images = (images.flatten(1) + offset) / scale.clamp(min=0.3)[:, None] - offset
-        images = images.clamp(0, 1).nan_to_num(0)
+        scale = (by_bias * reading[:, -1] + by_white * brightness(images) / knowledge.white) / (
+            by_bias + by_white
+        )
+        images = (images.flatten(1) / scale.clamp(min=0.3)[:, None]).clamp(0, 1).nan_to_num(0)
     residual = noise / (precision * observed.square()).mean()
     return Guess(images.float().to(view.model.device).view(-1, *view.model.shape), float(residual))

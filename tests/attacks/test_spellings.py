@@ -1,12 +1,15 @@
 """What leaks does not depend on how a model's function is written."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
 from torch import nn
 from torch.nn import functional
 
+from gossipleak.attacks.estimators.estimate import Estimate
+from gossipleak.attacks.estimators.labels import infer
 from gossipleak.benchmark.inputs.models.blueprint import trainable
 from gossipleak.benchmark.inputs.models.builtin import MODELS
 from gossipleak.gossip.model import Dense, Model
@@ -126,6 +129,21 @@ def test_a_layer_that_reads_something_else_is_not_first(parts):
 def test_a_layer_under_an_activation_is_not_last():
     torch.manual_seed(0)
     assert Model(Spelt(after=torch.tanh), SHAPE).last is None
+
+
+@pytest.mark.parametrize(
+    ("after", "labels"),
+    [(nn.Softmax(1), [2]), (nn.Softplus(), [1]), (lambda z: (z / 8).log_softmax(1), [0, 0, 0, 3, 3, 2])],
+    ids=["softmax", "softplus", "temperature"],
+)
+def test_labels_are_read_through_any_head(after, labels):
+    torch.manual_seed(0)
+    module = Spelt(after=after)
+    weights, images = trainable(module), torch.rand(len(labels), *SHAPE)
+    model, gradient, *_ = one_step(module, images, torch.tensor(labels))
+    auxiliary = SimpleNamespace(images=torch.rand(8, *SHAPE))
+    view = SimpleNamespace(model=model, images=len(labels), labels=None, auxiliary=auxiliary)
+    assert infer(view, Estimate(gradient, weights)).tolist() == sorted(labels)
 
 
 def test_a_head_of_zeros_and_batchnorm_hide_neither_layer():

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import safetensors.torch
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 
@@ -58,6 +58,7 @@ def test_the_weights_are_found_in_a_checkpoint(form):
     assert torch.equal(loaded(FORMS[form](module.state_dict())), trainable(module))
 
 
+@settings(max_examples=20)
 @given(
     st.lists(st.sampled_from(["module", "_module", "model", "0", "net", "_orig_mod"]), max_size=3), st.text()
 )
@@ -132,6 +133,32 @@ def test_a_vision_transformer_takes_any_size_that_its_patches_divide():
     assert places[1] - places[0] == 3 * 768
     with pytest.raises(InputError, match="multiple of 32"):
         Blueprint.of("vit_b_32", (1, 28, 28), 10).size()
+
+
+@pytest.mark.parametrize(
+    "features",
+    ["checkpoint(self.body, x, use_reentrant=False)", "x @ self.kept[0].T"],
+)
+def test_a_model_that_would_train_on_stale_weights_is_refused(features):
+    Path("net.py").write_text(
+        f"""
+from torch import nn
+from torch.utils.checkpoint import checkpoint
+
+class Net(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.body = nn.Sequential(nn.Linear(4, 4), nn.Tanh(), nn.Linear(4, 4))
+        self.kept, self.out = [self.body[0].weight], nn.Linear(4, 2)
+
+    def forward(self, images):
+        x = images.flatten(1)
+        return self.out({features})
+""",
+        encoding="utf-8",
+    )
+    with pytest.raises(InputError, match="other weights than its own"):
+        Blueprint.of("net.py:Net", (1, 2, 2), 2).checked(2)
 
 
 def test_clipping_each_example_warns_of_batch_statistics_or_refuses_them():

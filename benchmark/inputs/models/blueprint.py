@@ -100,7 +100,7 @@ class Blueprint:
     def checked(self, batch: int) -> Model:
         """The public model, once it is known to train on batches of this size."""
         vetting.try_out(self.module("check"), self.shape, self.classes, batch, self.label)
-        return self.public(0)
+        return vetting.as_model(self.module(0, "fixed"), self.shape, self.label)
 
     def per_example_cautions(self) -> list[str]:
         """What to tell the user of a defense that clips each example. InputError if it cannot run at all."""

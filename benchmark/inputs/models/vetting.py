@@ -2,9 +2,12 @@
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 from torch.nn.modules.batchnorm import _BatchNorm
 
+from gossipleak.gossip import devices
 from gossipleak.gossip.errors import InputError
+from gossipleak.gossip.model import Model, twice
 
 MAX_PARAMETERS = 200_000_000
 
@@ -128,3 +131,32 @@ def try_out(module: nn.Module, shape: tuple[int, ...], classes: int, batch: int,
             "Remove inplace=True, detach() or no_grad() from the layer that this names."
         ) from None
     return logits.shape[1]
+
+
+@torch.enable_grad()
+def as_model(module: nn.Module, shape: tuple[int, ...], name: str) -> Model:
+    """`module` as a `Model`, once that is known to give the module's own gradient."""
+    trained = [weight for weight in module.parameters() if weight.requires_grad]
+    weights = torch.cat([weight.detach().flatten() for weight in trained])
+    images = torch.rand(2, *shape, generator=torch.Generator().manual_seed(0)).to(weights.device)
+    labels = torch.zeros(2, dtype=torch.long, device=weights.device)
+    fix = (
+        "Return the module without TorchScript, DataParallel or activation checkpointing, "
+        "and have forward reach each weight through its layer."
+    )
+    try:
+        with devices.exact(weights.device), twice.differentiable():
+            loss = functional.cross_entropy(module(images.clone()), labels)
+            parts = torch.autograd.grad(loss, trained, materialize_grads=True)
+        model = Model(module, shape)
+        with devices.exact(weights.device):
+            ours = model.gradient(weights[None], images[None], labels[None])[0]
+    except torch.OutOfMemoryError:
+        raise
+    except RuntimeError as error:
+        cause = str(error).partition("\n")[0].rstrip(".")
+        raise InputError(f"{name} cannot run on other weights than its own: {cause}. {fix}") from None
+    own = torch.cat([part.flatten() for part in parts])
+    if (ours - own).norm() > 0.05 * own.norm() + 1e-5:
+        raise InputError(f"{name} gives wrong gradients on other weights than its own. {fix}")
+    return model
