@@ -91,7 +91,8 @@ def last_layer(function: Function) -> Dense | None:
 @torch.enable_grad()
 def _last_layer(function: Function) -> Dense | None:
     weights = function.weights.detach().requires_grad_()
-    images, gradients = function.random(2, *function.shape), []
+    images = function.random(2, *function.shape)
+    gradients: list[Tensor] = []
     for image in range(2):
         logits = function.call(weights, images)
         classes = logits.shape[1]
