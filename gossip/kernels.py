@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from numba import njit
 
+from gossipleak.gossip.compiling import compiled
+
 u32 = np.uint32
 MULTIPLIERS = (0x7FEB352D, 0x846CA68B)  # Chris Wellons's "lowbias32" constants
 
@@ -27,7 +29,7 @@ def _uniform(low: np.uint32, high: np.uint32, index: int) -> np.float32:
     return np.float32(np.int32(h >> u32(8))) * np.float32(2.0**-24)
 
 
-@njit(cache=True)
+@compiled()
 def uniform(keys: np.ndarray, out: np.ndarray) -> None:
     for row in range(out.shape[0]):
         low, high, values = u32(keys[row]), u32(keys[row] >> np.uint64(32)), out[row]
@@ -49,7 +51,7 @@ def _ternary(
     return count
 
 
-@njit(cache=True)
+@compiled()
 def quantize(
     x: np.ndarray, gain: np.float32, levels: np.float32, keys: np.ndarray, out: np.ndarray
 ) -> np.ndarray:
@@ -87,7 +89,7 @@ def _pack_five(symbols: np.ndarray, words: np.ndarray) -> None:
         words[j] = u32(u32(words[j] * u32(243)) + u32(np.int32(five) + np.int32(121)))
 
 
-@njit(cache=True)
+@compiled()
 def pack(symbols: np.ndarray, base: int, digits: int, words: np.ndarray) -> None:
     place, middle = digits, np.int32(base // 2)
     while place:
@@ -112,44 +114,9 @@ def _unpack(words: np.ndarray, base: np.uint32, digits: int, symbols: np.ndarray
             words[j] = rest
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def unpack(words: np.ndarray, base: int, digits: int, symbols: np.ndarray) -> None:
     if base == 3:  # a literal base turns the division into a multiplication
         _unpack(words, u32(3), digits, symbols)
     else:
         _unpack(words, u32(base), digits, symbols)
-
-
-@njit(cache=True)
-def advance(
-    state: np.ndarray,
-    symbols: np.ndarray,
-    scale: np.ndarray,
-    gradient: np.ndarray,
-    step: np.float32,
-    starts: np.ndarray,
-    neighbours: np.ndarray,
-    pulls: np.ndarray,
-) -> np.ndarray:
-    """Overwrite `gradient` with the next state, in blocks that fit the cache. True for each finite run."""
-    agents, runs, size = state.shape
-    finite = np.ones(runs, np.bool_)
-    for run in range(runs):
-        for first in range(0, size, 4096):
-            last = min(first + 4096, size)
-            for i in range(agents):
-                out, x = gradient[i, run, first:last], state[i, run, first:last]
-                own, own_scale = symbols[i, run, first:last], scale[i, run]
-                for d in range(out.size):
-                    out[d] *= -step
-                for edge in range(starts[i], starts[i + 1]):
-                    j, pull = neighbours[edge], pulls[edge]
-                    other, other_scale = symbols[j, run, first:last], scale[j, run]
-                    for d in range(out.size):
-                        out[d] += pull * (other_scale * np.float32(other[d]) - own_scale * np.float32(own[d]))
-                lost = np.int32(0)
-                for d in range(out.size):
-                    out[d] += x[d]
-                    lost = np.int32(lost + np.int32(not abs(out[d]) < np.float32(np.inf)))
-                finite[run] &= lost == 0
-    return finite

@@ -13,14 +13,21 @@ if TYPE_CHECKING:
     from gossipleak.attacks.estimators.estimate import Estimate
     from gossipleak.attacks.interface.attack import Attack, Guess, MembershipAttack
     from gossipleak.attacks.interface.inversion import Inversion
-    from gossipleak.attacks.interface.view import Examples, Round, Unsupported, View
+    from gossipleak.attacks.interface.view import Round, Unsupported, View
     from gossipleak.benchmark.training.recorder import Recorder
-    from gossipleak.gossip.defense import Batch, Defense, ExampleBound
+    from gossipleak.gossip.agents import Agents
+    from gossipleak.gossip.algorithm import Algorithm
+    from gossipleak.gossip.batches import Batch
+    from gossipleak.gossip.bounds import ExampleBound, Exposure
+    from gossipleak.gossip.defense import Defense
     from gossipleak.gossip.draws import Draws
     from gossipleak.gossip.errors import InputError
+    from gossipleak.gossip.examples import Examples
     from gossipleak.gossip.wire import Floats, Levels, Message, Signs, Sparse
 
 __all__ = [
+    "Agents",
+    "Algorithm",
     "Attack",
     "Batch",
     "Defense",
@@ -28,6 +35,7 @@ __all__ = [
     "Estimate",
     "ExampleBound",
     "Examples",
+    "Exposure",
     "Floats",
     "Guess",
     "InputError",
@@ -62,9 +70,14 @@ _HOMES = {
     "attacks.estimators.estimate": "Estimate",
     "attacks.interface.attack": "Attack Guess MembershipAttack",
     "attacks.interface.inversion": "Inversion",
-    "attacks.interface.view": "Examples Round Unsupported View",
+    "attacks.interface.view": "Round Unsupported View",
     "benchmark.training.recorder": "Recorder",
-    "gossip.defense": "Batch Defense ExampleBound",
+    "gossip.agents": "Agents",
+    "gossip.algorithm": "Algorithm",
+    "gossip.batches": "Batch",
+    "gossip.bounds": "ExampleBound Exposure",
+    "gossip.defense": "Defense",
+    "gossip.examples": "Examples",
     "gossip.draws": "Draws",
     "gossip.errors": "InputError",
     "gossip.wire": "Floats Levels Message Signs Sparse",

@@ -20,13 +20,12 @@ from gossipleak.benchmark.running import guard
 from gossipleak.benchmark.running.jobs import one_thread
 from gossipleak.benchmark.running.output import folder as folders
 from gossipleak.benchmark.running.output.manifest import Manifest
-from gossipleak.benchmark.training import eavesdropper
+from gossipleak.benchmark.training import views
 from gossipleak.benchmark.training.transcript.layout import Header
 from gossipleak.benchmark.training.transcript.reader import Transcript
-from gossipleak.gossip.defense import DEFENSES
+from gossipleak.gossip.algorithm import DEFENSES
 from gossipleak.gossip.errors import InputError
 from gossipleak.gossip.model import Model
-from gossipleak.gossip.threats import Eavesdropper
 
 MAX_GUESSED = 2**24  # pixel values of all the victim's images together
 _PER_ROW, _ROWS = 8, 8
@@ -113,9 +112,8 @@ def open_view(
                 f"shape {tuple(header.shape)}, the model's classes, and ten or more a class."
             )
         known = data.train.examples(index, device)
-    return eavesdropper.view(
-        transcript, _model(transcript, model, device), Eavesdropper(), eavesdropper.Grants(known), rounds
-    )
+    adversary = views.Adversary(_model(transcript, model, device), auxiliary=known)
+    return views.view(transcript, adversary, views.Grants(), rounds)
 
 
 def reconstruct(attack: Attack, view: View) -> Guess:
@@ -124,8 +122,11 @@ def reconstruct(attack: Attack, view: View) -> Guess:
             f"{attack.name} scores candidate images, and a recording has none. Run it in a suite."
         )
     with one_thread():
-        (result,) = guard.reconstruct(
-            attack, [view.until(attack.rounds_needed(view.defense, view.images, view.rounds))]
+        plan = guard.attempt(lambda: attack.listening_plan(view))
+        result = (
+            plan
+            if isinstance(plan, guard.Failure)
+            else guard.reconstruct(attack, [view.until(plan.rounds)])[0]
         )
     if isinstance(result, Guess):
         return result

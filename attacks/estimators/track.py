@@ -11,17 +11,22 @@ p^k reads S_k, with noise that averages away over a window of rounds.
 from dataclasses import dataclass
 from itertools import islice
 
+import numpy as np
 import torch
+from numba import njit
 from torch import Tensor
 
 from gossipleak.attacks.estimators.estimate import Estimate
-from gossipleak.attacks.estimators.readings import Reading, readings, sends_exactly, steps_randomly
+from gossipleak.attacks.estimators.readings import Reading, readings
+from gossipleak.attacks.estimators.rule import rule_of, sends_exactly
 from gossipleak.attacks.interface.view import Unsupported, View
+from gossipleak.gossip import kernels
 from gossipleak.gossip.defense import Defense
 
-_WINDOW_ENDS = (0.06, 0.15, 0.27, 0.45, 0.7, 1.0)  # short at first, while the victim still moves fast
+WINDOW_ENDS = (0.06, 0.15, 0.27, 0.45, 0.7, 1.0)  # short at first, while the victim still moves fast
 _LEEWAY = 0.02  # at most: how far a weight of the victim may be from z, where the variance is taken
 _VARIANCE_EVERY = 8  # rounds; z drifts slowly
+_VARIANCE_EVERY_DEEP = 40  # with no dense first layer, where each pixel is read from many weights
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,8 @@ class Track:
     steps: list[float]  # the step sizes that each displacement sums
     cumulative: bool  # whether each displacement counts from round 0, or from the window before
     state: Tensor  # (D,) the victim's model at the end; if messages are noisy, its mean over the last window
+    calls: list[int]  # how many gradient steps each displacement sums
+    step_size: float  # how far a unit gradient moves the weights in the victim's first steps
 
     def pooled(self) -> tuple[Tensor, Tensor]:
         """(D,) each: one displacement from all windows, and its precision."""
@@ -46,15 +53,6 @@ class Track:
         """The track as one mean gradient, for inverters that know no better."""
         steps = sum(self.steps) / (len(self.steps) if self.cumulative else 1)
         return Estimate(self.pooled()[0] / steps, self.weights[0] if start is None else start)
-
-
-def useful_rounds(defense: Defense, images: int, rounds: int) -> int:
-    """With no noise to average away, a few rounds tell all, and later ones only blur the weights."""
-    try:
-        clean = sends_exactly(defense) and not steps_randomly(defense) and not defense.drops_values()
-    except Unsupported:
-        return 2
-    return min(rounds, 2 if images == 1 else 5) if clean else rounds
 
 
 def _variance(defense: Defense, z: Tensor) -> Tensor:
@@ -72,27 +70,50 @@ class _Window:
 
     def __init__(self, z: Tensor) -> None:
         self.moved, self.precision, self.path = (torch.zeros_like(z) for _ in range(3))
-        self.rounds, self.steps = 0, 0.0
+        self.rounds, self.steps, self.calls = 0, 0.0, 0
 
-    def add(self, z: Tensor, own: Tensor, precision: Tensor, steps: float) -> None:
-        self.moved.addcmul_(z - own, precision)
-        self.precision += precision
-        self.path += z
-        self.rounds, self.steps = self.rounds + 1, self.steps + steps
+    def add(self, z: Tensor, own: Tensor, precision: Tensor, steps: float, calls: int) -> None:
+        if kernels.usable(z):
+            _accumulate(
+                *(part.numpy() for part in (z, own, precision, self.moved, self.precision, self.path))
+            )
+        else:
+            self.moved.addcmul_(z - own, precision)
+            self.precision += precision
+            self.path += z
+        self.rounds += 1
+        self.steps += steps
+        self.calls += calls
+
+
+@njit(cache=True, fastmath={"contract"})
+def _accumulate(
+    z: np.ndarray,
+    own: np.ndarray,
+    precision: np.ndarray,
+    moved: np.ndarray,
+    total: np.ndarray,
+    path: np.ndarray,
+) -> None:
+    for j in range(z.size):
+        moved[j] += (z[j] - own[j]) * precision[j]
+        total[j] += precision[j]
+        path[j] += z[j]
 
 
 def _noisy(view: View, stream: "islice[Reading]", ends: list[int]) -> Track | None:
-    defense = view.defense
+    defense = rule_of(view.defense)
     z = torch.zeros(view.model.size, device=view.model.device) if view.start is None else view.start.clone()
+    every = _VARIANCE_EVERY if view.model.first is not None else _VARIANCE_EVERY_DEEP
     windows, pull, steps, heard = [_Window(z)], None, 0.0, 0
     for reading in stream:
         if reading.index in ends:
             windows.append(_Window(z))
         if reading.own is not None and reading.index > 0:
-            if heard % _VARIANCE_EVERY == 0:
+            if heard % every == 0:
                 # Without the start, z is no guide to the size of the state.
                 precision = torch.ones_like(z) if view.start is None else 1 / _variance(defense, z)
-            windows[-1].add(z, reading.own, precision, steps)
+            windows[-1].add(z, reading.own, precision, steps, reading.index)
             heard += 1
         pull = pull if reading.pull is None else reading.pull  # in a gap, the last pull stands in
         if pull is not None:
@@ -108,23 +129,26 @@ def _noisy(view: View, stream: "islice[Reading]", ends: list[int]) -> Track | No
         [window.steps / window.rounds for window in windows],
         cumulative=True,
         state=windows[-1].path / windows[-1].rounds - moved[-1],
+        calls=[round(window.calls / window.rounds) for window in windows],
+        step_size=defense.step(0),
     )
 
 
 def _exact(view: View, stream: "islice[Reading]", ends: list[int]) -> Track | None:
     """Messages are states, so each pair of rounds gives one step, with any noise that the defense added."""
+    defense = rule_of(view.defense)
     windows: dict[int, list[Tensor]] = {}
     steps: dict[int, list[float]] = {}
     before, state = Reading(-1, None, None, False), None
     for reading in stream:
-        if before.own is not None and reading.own is not None:
+        if before.own is not None and reading.own is not None and defense.step(before.index):
             k = before.index
             moved = before.own - reading.own
             if before.pull is not None:
-                moved.add_(before.pull, alpha=view.defense.coupling(k))
+                moved.add_(before.pull, alpha=defense.coupling(k))
             window = sum(k >= end for end in ends)
             windows.setdefault(window, [torch.zeros_like(moved), before.own])[0] += moved
-            steps.setdefault(window, []).append(view.defense.step(k))
+            steps.setdefault(window, []).append(defense.step(k))
             state = reading.own
         before = reading
     if state is None:
@@ -132,15 +156,22 @@ def _exact(view: View, stream: "islice[Reading]", ends: list[int]) -> Track | No
     moved, weights = (torch.stack(part) for part in zip(*windows.values()))
     precision = moved.new_tensor([[1 / sum(step**2 for step in own)] for own in steps.values()])
     return Track(
-        moved, precision.expand_as(moved), weights, [sum(own) for own in steps.values()], False, state
+        moved,
+        precision.expand_as(moved),
+        weights,
+        [sum(own) for own in steps.values()],
+        cumulative=False,
+        state=state,
+        calls=[len(own) for own in steps.values()],
+        step_size=view.defense.step(0),
     )
 
 
 def track(view: View, rounds: int | None = None) -> Track:
     rounds = min(rounds or view.rounds, view.rounds)
     stream = islice(readings(view), rounds)
-    ends = [round(end * rounds) for end in _WINDOW_ENDS[:-1]]
-    if sends_exactly(view.defense):
+    ends = [round(end * rounds) for end in WINDOW_ENDS[:-1]]
+    if sends_exactly(rule_of(view.defense)):
         found = _exact(view, stream, [1, 2, 3] if rounds <= 5 else ends)
     else:
         found = _noisy(view, stream, ends)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gossipleak.attacks.interface.view import Examples
+from gossipleak.gossip.examples import Examples
 
 
 def total_variation(images: Tensor, softness: float = 0.0) -> Tensor:

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,10 +13,11 @@ from gossipleak.gossip.errors import InputError
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _DELIMITERS = "\t;|, "  # in order of trust: a comma may be a decimal mark, and a space may be padding
 _SAMPLE = 50
+_TO_ASCII = {0x2212: "-"} | {0xFEE0 + ord(sign): sign for sign in "0123456789+-."}  # a minus; full widths
 
 
 def _plain(cell: str) -> str:
-    return cell.removeprefix("'").replace("\u2212", "-")
+    return cell.removeprefix("'").translate(_TO_ASCII)
 
 
 def is_number(cell: str) -> bool:
@@ -44,11 +45,17 @@ class Row:
         return np.array([_plain(cell).replace(",", ".") for cell in cells], float)
 
 
+def _trimmed(cell: str) -> str:
+    cell = cell.strip().strip("\u200b\ufeff")
+    bare = cell.strip("\udca0 ")  # beside plain letters, this byte of a code page is a no-break space
+    return bare if bare.isascii() and bare else cell
+
+
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         return line.split()
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    cells = [cell.strip().strip("\u200b") for cell in cells]
+    cells = [cell.strip() for cell in cells] if line.isascii() else list(map(_trimmed, cells))
     while cells and not cells[-1]:
         cells.pop()
     return cells
@@ -64,8 +71,8 @@ def _layout(lines: list[str]) -> tuple[str, int]:
     return ",", 1
 
 
-def rows(text: str, name: str) -> Iterator[Row]:
-    """The table's rows, header included, all of one width. Titles above it and comments are left out."""
+def rows(text: str, name: str, on_title: Callable[[Row], None] = lambda _: None) -> Iterator[Row]:
+    """The table's rows, header included, all of one width. Comments and titles above it are left out."""
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip('\t;|, "\xa0')]
     lines = [(n, line) for n, line in lines if not re.match(r'"?(#\s|#$|sep=)', line.lstrip())]
     try:
@@ -81,6 +88,8 @@ def rows(text: str, name: str) -> Iterator[Row]:
                     f"{name}, line {number}: {len(cells)} values where other rows have {width}. "
                     "Complete the row or remove it."
                 )
+            else:
+                on_title(Row(f"{name}, line {number}", cells))
     except csv.Error as error:
         raise InputError(f"{name} is not valid CSV: {error}. Export it again.") from None
     if not started:

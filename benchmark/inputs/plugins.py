@@ -13,7 +13,7 @@ import gossipleak.attacks
 import gossipleak.defenses  # noqa: F401  (importing the two registers the built-in ones)
 from gossipleak.attacks.interface.attack import ATTACKS
 from gossipleak.benchmark.inputs.usercode import Source
-from gossipleak.gossip.defense import DEFENSES
+from gossipleak.gossip.algorithm import DEFENSES, Algorithm
 from gossipleak.gossip.errors import InputError
 from gossipleak.gossip.options import Component
 
@@ -47,6 +47,12 @@ def load(paths: Iterable[str | Path]) -> list[Source]:
 
 def is_builtin(kind: type) -> bool:
     return kind.__module__.split(".")[0] == "gossipleak"
+
+
+def classes_of(component: Component) -> list[type[Component]]:
+    """Its class, and that of a defense stacked under it."""
+    stacked = component.stacked if isinstance(component, Algorithm) else None
+    return [type(one) for one in (component, stacked) if one is not None]
 
 
 def source_of(kind: type) -> Source | None:

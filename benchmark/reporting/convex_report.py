@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gossipleak.benchmark.judging import verdicts
+from gossipleak.benchmark.judging import evidence
 from gossipleak.benchmark.judging.columns import CONVEX, ERRORS, spell
 from gossipleak.benchmark.judging.intervals import mean_interval
 from gossipleak.benchmark.judging.summary import groups, guarantee
@@ -48,7 +48,7 @@ def _summary(stored: Stored) -> pd.DataFrame:
         row = key | {
             "trials": len(runs),
             "failed": (runs["status"] != "ok").sum(),
-            "note": verdicts.failure(runs),
+            "note": evidence.failure(runs),
         }
         row |= runs[["peak_error", *ERRORS, "saturation"]].mean().to_dict()
         row["agent_error_low"], row["agent_error_high"] = mean_interval(

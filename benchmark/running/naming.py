@@ -8,7 +8,9 @@ from typing import Any
 
 from gossipleak.benchmark.inputs.plan import Probe
 from gossipleak.benchmark.judging.columns import spell
-from gossipleak.gossip.defense import Defense
+from gossipleak.defenses import accounting
+from gossipleak.gossip.algorithm import Algorithm
+from gossipleak.gossip.threats import Threat
 
 _PATHS = ("model", "weights", "data.source", "network.topology")
 _OWN_COLUMNS = ("model", "victim.images", "victim.labels")
@@ -54,7 +56,7 @@ def scenes(
     return {key: x for key, x in usual.items() if x is not None and key not in _OWN_COLUMNS}, columns
 
 
-def defense_columns(defense: Defense) -> dict[str, Any]:
+def defense_columns(defense: Algorithm) -> dict[str, Any]:
     options, r = defense.changed(), getattr(defense, "r", None)
     if isinstance(r, int | float) and float(f"{r:.6g}") == r:  # else the file's rounding could merge two rows
         options.pop("r", None)
@@ -65,6 +67,18 @@ def defense_columns(defense: Defense) -> dict[str, Any]:
     }
 
 
+def state_bounds(defense: Algorithm, rounds: int) -> dict[str, float]:
+    delta = defense.delta_round()
+    if delta is None:
+        return {}
+    delta = min(float(delta), 1.0)
+    return {"delta_round": delta, "delta_total": accounting.composed_delta(delta, rounds)}
+
+
+def threat_name(threat: Threat) -> str:
+    return f"{threat.name} {spell(threat.changed())}".strip()
+
+
 def probe_columns(probe: Probe) -> dict[str, Any]:
-    threat = f"{probe.threat.name} {spell(probe.threat.changed())}".strip()
-    return {"threat": threat, "attack": probe.attack.name, "attack_options": spell(probe.attack.changed())}
+    options = spell(probe.attack.changed())
+    return {"threat": threat_name(probe.threat), "attack": probe.attack.name, "attack_options": options}

@@ -2,15 +2,14 @@
 
 import json
 from collections.abc import Iterator
-from typing import Literal, get_args, get_origin
+from typing import Any, Literal, get_args, get_origin
 
 from gossipleak.attacks.interface.attack import ATTACKS
-from gossipleak.benchmark.convex import Convex
 from gossipleak.benchmark.inputs.data.sources import SOURCES
 from gossipleak.benchmark.inputs.models.builtin import MODELS
 from gossipleak.benchmark.inputs.suite import reader
-from gossipleak.benchmark.inputs.suite.schema import SECTIONS, Setup
-from gossipleak.gossip.defense import DEFENSES
+from gossipleak.benchmark.inputs.suite.schema import SECTIONS, Convex, Setup
+from gossipleak.gossip.algorithm import DEFENSES, Algorithm
 from gossipleak.gossip.options import Options, summary
 from gossipleak.gossip.threats import THREATS
 
@@ -30,7 +29,7 @@ def _type(annotation: object) -> str:
 
 def _options(options: type[Options], indent: int, prefix: str = "") -> Iterator[str]:
     for name, field in options.model_fields.items():
-        if options is not Setup or name not in SECTIONS:
+        if name not in (SECTIONS if options is Setup else ()) and field.annotation is not Any:
             default = (
                 ""
                 if field.is_required() or field.default is None
@@ -48,6 +47,9 @@ def lines() -> Iterator[str]:
         for name, kind in registry.classes.items():
             yield _entry(name, summary(kind))
             yield from _options(kind, 6)
+        if registry is DEFENSES:
+            yield _entry("d-psgd, dp-sgd", "Other names for dpsgd and gaussian.")
+            yield _entry("local (an option)", Algorithm.model_fields["local"].description or "")
     yield "\nModels"
     yield from (_entry(name, summary(build)) for name, build in MODELS.items())
     yield _entry("resnet18, ...", "Any classifier of torchvision.")

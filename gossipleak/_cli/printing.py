@@ -12,7 +12,7 @@ from rich.text import Text
 from gossipleak.benchmark.reporting.cells import Column, grid
 from gossipleak.benchmark.reporting.parts import Table
 from gossipleak.benchmark.reporting.publish import Presentation
-from gossipleak.benchmark.running.schedule import Forecast
+from gossipleak.benchmark.running.runner import Forecast
 
 _STYLES = {"leaks": "bold red", "bound violated": "bold red", "no leak found": "blue"}
 _SPARED = (
@@ -93,9 +93,9 @@ def _duration(seconds: float) -> str:
 
 
 def print_forecast(forecast: Forecast) -> None:
-    print(f"cells   {forecast.cells:,}")
-    print(f"trials  {forecast.trials:,} ({forecast.trials_left:,} still to run)")
-    print(f"runs    {forecast.runs:,} for accuracy ({forecast.runs_left:,} still to run)")
+    print(f"cells   {forecast.size.cells:,}")
+    print(f"trials  {forecast.size.trials:,} ({forecast.trials_left:,} still to run)")
+    print(f"runs    {forecast.size.runs:,} for accuracy ({forecast.runs_left:,} still to run)")
     print(f"time    about {_duration(forecast.seconds)} with {forecast.workers} process(es) like this one")
-    print(f"memory  about {forecast.memory / 1e9:.1f} GB a process")
+    print(f"memory  about {forecast.size.memory / 1e9:.1f} GB a process")
     print(f"disk    about {max(1, forecast.disk / 1e6):,.0f} MB at the peak")

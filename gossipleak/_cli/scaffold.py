@@ -6,7 +6,7 @@ from string import Template
 
 from gossipleak.attacks.interface.attack import ATTACKS
 from gossipleak.benchmark.inputs import plugins
-from gossipleak.gossip.defense import DEFENSES
+from gossipleak.gossip.algorithm import DEFENSES
 from gossipleak.gossip.errors import InputError
 
 
@@ -17,7 +17,8 @@ def write(kind: str, name: str) -> Path:
             f"{name!r} cannot name a file here. Begin with a letter, and use letters, digits, - and _."
         )
     plugins.load_installed()
-    if name.lower() in (ATTACKS if kind == "attack" else DEFENSES).classes:
+    registry = ATTACKS if kind == "attack" else DEFENSES
+    if registry.canonical(name) in registry.classes:
         raise InputError(
             f"There is already a built-in or installed {kind} named {name!r}. Choose another name."
         )

@@ -15,14 +15,15 @@ from gossipleak.benchmark.inputs.decoding import UNREADABLE, read_text
 from gossipleak.benchmark.inputs.models.blueprint import is_file
 from gossipleak.benchmark.inputs.models.builtin import MODELS
 from gossipleak.benchmark.inputs.suite.schema import SECTIONS, Setup
-from gossipleak.benchmark.inputs.suite.syntax import parse_toml
+from gossipleak.benchmark.inputs.suite.syntax import check_depth, parse_toml
+from gossipleak.gossip.algorithm import DEFENSES
 from gossipleak.gossip.errors import InputError, unknown
 from gossipleak.gossip.options import match
 
 BUILTIN = Path(__file__).with_name("builtin")
 LISTS = {"defenses": "dpsgd", "attacks": "dlg", "threats": "eavesdropper"}  # with each one's default entry
 _PART_KEYS = [*Setup.model_fields, *LISTS, "convex"]
-_SUITE_KEYS = ["description", "kind", "plugins", "parts", "small"]
+_SUITE_KEYS = ["description", "kind", "plugins", "parts", "small", "beside", "card"]
 _NAMED: dict[str, Collection[str]] = {
     "model": MODELS,
     "data.source": SOURCES,
@@ -39,11 +40,15 @@ class Suite:
     kind: str
     plugins: list[str]
     parts: list[Part]
+    beside: list[dict[str, Any]]  # defenses that stand in every part, whatever `defenses` is set to
+    card: bool  # whether it ends in a report card
 
     def table(self) -> dict[str, Any]:
         """A suite that reads back as this one."""
         parts = [_without_none(part) for part in self.parts]
-        return {"description": self.description, "kind": self.kind, "plugins": self.plugins, "parts": parts}
+        own = {"description": self.description, "kind": self.kind, "plugins": self.plugins}
+        extras = {"beside": self.beside, "card": self.card}
+        return own | {key: value for key, value in extras.items() if value} | {"parts": parts}
 
 
 def _without_none(value: Any) -> Any:
@@ -103,15 +108,19 @@ def _entries(key: str, value: Any) -> list[dict[str, Any]]:
 
 
 def _set_option(part: Part, key: str, rest: str, value: Any) -> bool:
+    """`rest` is NAME.OPTION, or NAME.local.OPTION for an option of a stacked defense."""
     name, _, option = rest.rpartition(".")
+    stacked = key == "defenses" and name.lower().endswith(".local")
+    name = name[: -len(".local")] if stacked else name
+    spell = DEFENSES.canonical if key == "defenses" else str.casefold
     entries = part.setdefault(key, [{"name": LISTS[key]}])
-    chosen = [
-        entry
-        for place, entry in enumerate(entries)
-        if name.lower() in (str(entry["name"]).lower(), str(place))
-    ]
+    chosen = [x for place, x in enumerate(entries) if name == str(place) or spell(name) == spell(x["name"])]
     for entry in chosen:
-        entry[option] = value
+        if stacked:
+            local = entry.get("local", {})
+            entry["local"] = (local if isinstance(local, dict) else {"name": local}) | {option: value}
+        else:
+            entry[option] = value
     return bool(chosen)
 
 
@@ -174,6 +183,7 @@ def _open(source: str | Path | Mapping[str, Any]) -> tuple[str, Mapping[str, Any
 def load(source: str | Path | Mapping[str, Any], overrides: Mapping[str, Any], small: bool = False) -> Suite:
     """Later wins: the suite's own keys, each part's, its [small] table if asked for, then `overrides`."""
     name, table, folder = _open(source)
+    check_depth([table, overrides], f"The suite {name!r}")
     own = {str(key).lower(): value for key, value in table.items() if str(key).lower() in _SUITE_KEYS}
     tables, plugins = own.get("parts", [{}]), _plain(own.get("plugins", []), "plugins")
     if not (
@@ -197,4 +207,5 @@ def load(source: str | Path | Mapping[str, Any], overrides: Mapping[str, Any], s
         _locate("plugins", str(path), folder)
         for path in (plugins if isinstance(plugins, list) else [plugins])
     ]
-    return Suite(name, str(own.get("description", "")), kind, files, parts)
+    beside = _entries("defenses", _plain(own.get("beside", []), "beside"))
+    return Suite(name, str(own.get("description", "")), kind, files, parts, beside, bool(own.get("card")))

@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from gossipleak.gossip.local_training import LocalTraining
 from gossipleak.gossip.options import Options
 
 MAX_AGENTS = 10_000
@@ -14,24 +15,34 @@ class Data(Options):
     """The name of a data set, or a path."""
     resize: int | None = Field(default=None, ge=7, le=1024)
     """Scale images to this many pixels a side."""
+    mean: float | list[float] | None = None
+    """If the file holds (pixel - mean) / std: one number, or one for each channel."""
+    std: float | list[float] | None = None
+    """Likewise."""
 
 
 class Network(Options):
     topology: str = "ring"
-    """ring, path, star, complete, torus, random, or a CSV file."""
+    """ring, path, star, complete, torus, random, random-matching, random-regular, or a CSV file."""
     agents: int = Field(default=5, ge=2)
     """Number of agents. A graph of your own sets it."""
     link_probability: float = Field(default=0.5, gt=0, le=1)
     """Chance of each link in a random graph."""
+    degree: int = Field(default=2, ge=1)
+    """Links of each agent in a random regular graph, which is drawn afresh in each round."""
+    drop: float = Field(default=0.0, ge=0, lt=1)
+    """Chance that a link fails in a round."""
+    public_seed: int = Field(default=0, ge=0)
+    """Fixes what everyone knows: each round's graph, and the randomness that all agents share."""
     links: list[list[float]] | None = None
     """A graph written out, as [i, j] or [i, j, weight] for each link."""
     start: Literal["public", "private"] = "public"
     """One published start for all, or a secret one for each agent."""
 
 
-class Training(Options):
+class Training(LocalTraining):
     rounds: int = Field(default=1000, ge=2, le=10**7)
-    """Messages that each agent sends."""
+    """Rounds of the algorithm."""
     batch_size: int = Field(default=32, ge=1, le=4096)
     """Images in a batch. An agent with no more than this uses all of its own each round."""
     split: Literal["even", "dirichlet", "by-label"] = "even"
@@ -44,17 +55,32 @@ class Training(Options):
     """Points on the learning curves."""
     test_images: int | None = Field(default=None, ge=1)
     """Measure accuracy on only this many test images."""
+    evaluate: Literal["test", "tuning"] = "test"
+    """Measure accuracy on the test set, or on the tuning images while you choose a defense's options."""
 
 
 class Victim(Options):
     images: Annotated[int, Field(ge=1)] | Literal["all"] = 1
-    """Size of the victim's private set. "all" shares the whole training set, for suites with no attack."""
+    """Size of the victim's private set. "all" gives it a full share, like every other agent."""
     agent: int = Field(default=0, ge=0)
-    """Which agent is attacked."""
+    """Which agent is attacked. "each" sweeps all that are not the adversary's own."""
     labels: Literal["inferred", "granted"] = "inferred"
     """Whether attacks are told the victim's labels."""
     pool: Literal["reported", "tuning"] = "reported"
     """Tuning images appear in no reported result: use them while you adjust an attack."""
+
+
+class Convex(Options):
+    dimension: int = Field(2, ge=1, le=1000)
+    """d, the size of theta."""
+    outputs: int = Field(3, ge=1, le=1000)
+    """s, the size of one measurement."""
+    measurements: int = Field(100, ge=1, le=10_000)
+    """How many each sensor has. It uses one a round, drawn at random."""
+    scale: float = Field(0.4, gt=0)
+    """Standard deviation of the entries of M_i. At 1 the paper's first steps exceed 2/L."""
+    regularization: float = Field(0.01, gt=0)
+    """r_i."""
 
 
 class Setup(Options):
@@ -81,6 +107,8 @@ class Setup(Options):
     def _start_has_one_source(self) -> Self:
         if self.weights and self.network.start == "private":
             raise ValueError("a file of weights is a public start. Remove weights, or network.start.")
+        if self.training.evaluate == self.victim.pool == "tuning" and self.victim.images != "all":
+            raise ValueError("the victim would hold images that accuracy is measured on. Remove victim.pool.")
         return self
 
 

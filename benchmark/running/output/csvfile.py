@@ -1,7 +1,7 @@
 """Our own CSV files. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import pandas as pd
 
@@ -19,13 +19,14 @@ def dumps(frame: pd.DataFrame) -> str:
     return frame.to_csv(index=False, float_format="%.6g", lineterminator="\n")
 
 
-def loads(text: str, columns: Sequence[str], where: str) -> pd.DataFrame:
+def loads(text: str, columns: Sequence[str], where: str, optional: Collection[str] = ()) -> pd.DataFrame:
+    """A column of `optional` that the text lacks is left blank."""
     advice = "Restore the file, or run its suite again."
     try:
         frame = pd.read_csv(io.StringIO(text), dtype=object, keep_default_na=False, index_col=False)
     except ValueError as error:
         raise InputError(f"{where} is damaged ({str(error).strip()}). {advice}") from None
-    if missing := [column for column in columns if column not in frame and column != "run"]:
+    if missing := [column for column in columns if column not in frame and column not in ("run", *optional)]:
         raise InputError(
             f"{where} lacks the column {missing[0]!r}: it was edited or saved in another form. {advice}"
         )

@@ -1,0 +1,125 @@
+"""The Dask back end. Workers need only gossipleak installed: data and plug-ins travel to them."""
+
+import importlib
+import queue
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from typing import Any
+
+import cloudpickle
+
+from gossipleak.benchmark.running.backends.processes import DIED
+from gossipleak.benchmark.running.jobs import Bundle, Finished, Job, execute
+from gossipleak.benchmark.running.keys import code_digest
+from gossipleak.gossip.errors import InputError
+
+_ONE_AT_A_TIME = threading.Lock()  # jobs set torch's threads and seeds, which belong to the whole process
+_unpacked: dict[int, Bundle] = {}
+_PATIENCE = 15.0  # seconds without a result, before asking whether any worker is left
+_GONE = "The Dask scheduler went away. Start it again: the same command resumes."
+_LACKING = "The Dask scheduler or a worker cannot import gossipleak. Install the same version on all of them."
+
+
+def _execute(job: Job, packed: bytes, digest: str) -> Finished:
+    if digest != code_digest():
+        raise InputError("A Dask worker has another version of gossipleak or torch. Install the same on all.")
+    with _ONE_AT_A_TIME:
+        if hash(packed) not in _unpacked:
+            _unpacked.clear()
+            _unpacked[hash(packed)] = cloudpickle.loads(packed)
+        return execute(job, _unpacked[hash(packed)], None)
+
+
+def connect(address: str) -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(
+            '--scheduler needs Dask. Install it with: pip install "gossipleak[cluster]"'
+        ) from None
+    try:
+        return distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address} ({error}). Start one, or check the address."
+        ) from None
+
+
+class _Flight:
+    """The jobs that are on the cluster now."""
+
+    def __init__(self, client: Any, bundle: Bundle, say: Callable[[str], None]) -> None:
+        self._client, self._say, self._deserted = client, say, False
+        # A task and not scattered data, so that the scheduler can make it again when a worker is lost.
+        self._packed = client.submit(bytes, cloudpickle.dumps(bundle))
+        self._done = queue.SimpleQueue[Any]()
+        self.jobs: dict[Any, Job] = {}  # by future
+
+    def threads(self) -> int:
+        """How many the workers have in all. Says so when the last one has gone."""
+        try:
+            count = sum(self._client.nthreads().values())
+        except OSError:
+            raise InputError(_GONE) from None
+        if not count and not self._deserted:
+            self._say(
+                "The Dask scheduler has no workers. Waiting for one: start it with "
+                f"`dask worker {self._client.scheduler.address}`, or stop with Ctrl-C."
+            )
+        self._deserted = not count
+        return count
+
+    def submit(self, job: Job, priority: int) -> None:
+        future = self._client.submit(
+            _execute, job, self._packed, code_digest(), pure=False, priority=priority
+        )
+        self.jobs[future] = job
+        future.add_done_callback(self._done.put)
+
+    def next_done(self) -> tuple[Job, Finished | None]:
+        """The next job to end, with its results. None if workers kept dying while they held it."""
+        import distributed
+
+        future = None
+        while future is None:
+            try:
+                future = self._done.get(timeout=_PATIENCE)
+            except queue.Empty:
+                self.threads()
+        job = self.jobs.pop(future)
+        try:
+            return job, future.result()
+        except distributed.KilledWorker:
+            return job, None
+        except distributed.CancelledError:
+            raise InputError(_GONE) from None
+        except (ImportError, RuntimeError) as error:
+            if isinstance(error, ImportError) or "deserialization" in str(error):
+                raise InputError(_LACKING) from None
+            raise
+
+
+def run(
+    jobs: Sequence[Job], bundle: Bundle, client: Any, say: Callable[[str], None] = lambda _: None
+) -> Generator[Finished, None, None]:
+    imported = client.run(importlib.import_module, "gossipleak", on_error="return")
+    if any(isinstance(result, ImportError) for result in imported.values()):
+        raise InputError(_LACKING)
+    flight, waiting, suspects = _Flight(client, bundle, say), deque(jobs), list[Job]()
+    while waiting or flight.jobs:
+        room = 16 + 2 * flight.threads() if waiting else 0
+        while waiting and len(flight.jobs) < room:
+            flight.submit(waiting.popleft(), priority=len(waiting))
+        job, finished = flight.next_done()
+        if finished is None:
+            suspects += job.apart()
+        else:
+            yield finished
+    # Dask blames every job that a dead worker held, even in its queue. Only a death alone shows guilt.
+    if suspects:
+        say(f"Workers died. Running {len(suspects):,} pieces of work one at a time, to find the cause.")
+    for job in suspects:
+        flight.submit(job, priority=0)
+        _, finished = flight.next_done()
+        yield job.failed(DIED) if finished is None else finished

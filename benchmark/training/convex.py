@@ -1,0 +1,62 @@
+"""All runs of a convex cell at once, and their errors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gossipleak.benchmark.inputs.suite.schema import Convex, Setup
+from gossipleak.benchmark.training.sensors import Problem
+from gossipleak.gossip.agents import Setting
+from gossipleak.gossip.algorithm import Algorithm
+from gossipleak.gossip.batches import Batch, KnownBatch
+from gossipleak.gossip.draws import Draws
+from gossipleak.gossip.graph import Graph
+from gossipleak.gossip.observer import Exchange, Observer
+from gossipleak.gossip.run import Run
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The three errors are of the agents, of their average, and their squared distance from that."""
+
+    runs: np.ndarray  # (runs, 5) the peak of the first, the three at the end, and the share that saturated
+    curve: np.ndarray  # (points, 4) a round, then the three as means over the runs
+
+
+class _Saturation(Observer):
+    def __init__(self, runs: int) -> None:
+        self.counts = torch.zeros(runs)
+
+    def sent(self, exchange: Exchange) -> None:
+        if exchange.message.saturated is not None:
+            self.counts += exchange.message.saturated.view(-1, len(self.counts)).sum(0)
+
+
+def measure(setup: Setup, convex: Convex, graph: Graph, defense: Algorithm) -> Errors:
+    agents, runs, rounds = graph.agents, setup.trials, setup.training.rounds
+    problem, ones = Problem.draw(convex, agents, setup.seed), torch.ones(agents * runs, 1)
+
+    def one_measurement(at: Tensor, draws: Draws) -> Batch:
+        chosen = (draws.uniform(ones).double() * convex.measurements).long().view(agents, runs)
+        return KnownBatch(problem.gradient(at.view(agents, runs, -1), chosen).flatten(0, 1), ones)
+
+    start = torch.zeros(agents, runs, convex.dimension, dtype=torch.float64)
+    draws, saturation = Draws.of_runs(agents, range(runs), setup.seed, "convex"), _Saturation(runs)
+    run = Run(defense, Setting(graph, start, draws, one_measurement, setup.training), saturation)
+    best, marks = problem.minimizer(), {0, *np.geomspace(1, rounds, 100).round().astype(int).tolist()}
+    peak, curve = torch.zeros(runs, dtype=torch.float64), []
+    for k in range(rounds + 1):
+        x = run.state
+        own = (x - best).norm(dim=2).mean(0)
+        peak = torch.maximum(peak, own)
+        if k in marks:
+            errors = torch.stack(
+                [own, (x.mean(0) - best).norm(dim=1), (x - x.mean(0)).square().sum(2).mean(0)]
+            )
+            curve.append([k, *errors.mean(1).tolist()])
+        if k < rounds:
+            run.play(k)
+    share = saturation.counts / (rounds * agents * convex.dimension)
+    return Errors(torch.stack([peak, *errors, share], 1).numpy(), np.array(curve))
