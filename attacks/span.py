@@ -12,20 +12,25 @@ from itertools import islice
 import torch
 from pydantic import Field
 from torch import Tensor
+from torch.nn.functional import normalize
 
-from gossipleak.attacks.estimators.choice import each_round
+from gossipleak.attacks.estimators import choice
 from gossipleak.attacks.estimators.estimate import Estimate
 from gossipleak.attacks.interface.attack import Attack, Guess, register
+from gossipleak.attacks.interface.listening import Listening
 from gossipleak.attacks.interface.view import Unsupported, View
 from gossipleak.attacks.solvers import meetings, preimages
-from gossipleak.attacks.solvers.corners import corners
+from gossipleak.attacks.solvers.corners import by_errors, corners
 from gossipleak.attacks.solvers.found import Found
 from gossipleak.attacks.solvers.layers import Layer
 from gossipleak.attacks.solvers.peeling import peel
-from gossipleak.attacks.solvers.spaces import row_space
-from gossipleak.gossip.defense import Defense
+from gossipleak.attacks.solvers.spaces import SHARP, Space, row_space
+from gossipleak.gossip.algorithm import Algorithm
 
 _PATIENCE = 24  # fruitless rounds in a row that end the search of single rounds
+_LEAD = 3  # rounds beyond those inverted that an estimator may need
+_PASSES = 6  # over one round's space, at most
+_MISFIT = 0.05  # the most by which an image may miss its features
 
 
 @register
@@ -43,22 +48,24 @@ class Span(Attack):
     iterations: int = Field(150, ge=1)
     """Behind convolutions, the steps of the search for each image."""
 
-    def rounds_needed(self, defense: Defense, images: int, rounds: int) -> int:
+    def rounds_needed(self, defense: Algorithm, images: int, rounds: int) -> int:
         return min(self.rounds or rounds, rounds)
 
+    def listening_plan(self, view: View) -> Listening:
+        return choice.plan_each_round(view, self._rounds_read(view))
+
     def reconstruct(self, view: View) -> Guess:
-        layer = Layer.first_of(view.model)
-        if layer is None:
-            raise Unsupported("a trainable dense layer that reads one vector for each image")
-        batch, units = min(view.batch_size, view.images), layer.dense.outputs
-        if batch >= units:
-            raise Unsupported(f"a batch smaller than the layer's {units} units, and the victim's has {batch}")
-        if layer.reads_pixels:
-            return Guess(self._from_pixels(view, layer))
-        return Guess(preimages.search(view, layer, self._estimates(view), self.inverted_rounds, self.iterations))
+        layer = _usable_layer(view)
+        return Guess(self._from_pixels(view, layer) if layer.reads_pixels else self._from_features(view, layer))
+
+    def _rounds_read(self, view: View) -> int | None:
+        if _usable_layer(view).reads_pixels or self.rounds:
+            return self.rounds
+        first_heard = next(filter(view.threat.listens, range(view.rounds)), 0)
+        return choice.first_step(view, first_heard) + self.inverted_rounds + _LEAD
 
     def _estimates(self, view: View) -> Iterator[Estimate]:
-        estimates = each_round(view, self.rounds)
+        estimates = choice.each_round(view, self._rounds_read(view))
         first = next(estimates, None)
         if first is None:
             raise Unsupported("the messages of the victim and its neighbours in two consecutive rounds")
@@ -82,7 +89,48 @@ class Span(Attack):
                 before = len(found)
                 _unmix(view, layer, estimate, found, unexplained[position], rng)
                 fruitless = 0 if len(found) > before else fruitless + 1
-        return pixels.images(*found.sharpest(view.images))
+        vectors, errors = found.sharpest(view.images)
+        lit = vectors > 2 * errors[:, None] / pixels.width**0.5  # what noise alone could light is black
+        return pixels.images(vectors * lit)
+
+    def _from_features(self, view: View, layer: Layer) -> Tensor:
+        rng, shape, device = view.generator("span"), view.model.shape, view.model.device
+        found = Found(math.prod(shape), lambda vector, error: True, rng)
+        images = torch.empty(0, *shape, device=device)
+        for estimate in islice(self._estimates(view), self.inverted_rounds):
+            matrix = layer.gradient(estimate.gradient)
+            lines = [line for line in _pick_out(matrix, row_space(matrix), rng) if line.blur < SHARP]
+            if not lines:
+                continue
+            features = torch.cat([line.basis * line.basis.sum().sign() for line in lines]).to(device)
+            module = view.model.load(estimate.weights)
+            for image, misfit in zip(*preimages.invert(layer, module, features, shape, self.iterations)):
+                # The weights move, so an image that is drawn again shows only once it is rebuilt.
+                line = Space(normalize(image.flatten().cpu()[None]), torch.tensor([SHARP]))
+                if misfit < _MISFIT and found.add(line) == len(images):
+                    images = torch.cat([images, image[None]])
+            if len(images) >= view.images:
+                break
+        return images[: view.images]
+
+
+def _usable_layer(view: View) -> Layer:
+    layer = Layer.first_of(view.model)
+    if layer is None:
+        raise Unsupported("a trainable dense layer that reads one vector for each image")
+    units = layer.dense.outputs
+    batch = min(view.batch_size * view.training.local_steps, view.images)
+    if batch >= units:
+        raise Unsupported(f"a batch smaller than the layer's {units} units, and a round has {batch} images")
+    return layer
+
+
+def _pick_out(matrix: Tensor, space: Space, rng: torch.Generator) -> list[Space]:
+    """The inputs in the row space of a gradient that the zeros of either of its factors give away."""
+    lines = corners(space, rng, _PASSES)
+    if len(lines) < space.rank:
+        return by_errors(matrix, space, rng, _PASSES) or lines
+    return lines
 
 
 def _unmix(
@@ -94,12 +142,13 @@ def _unmix(
     known = meetings.members_of(space, found, members)
     module = view.model.load(estimate.weights)
     while len(known) < space.without_faint().rank:
-        rest = None
         if known:
-            vectors, errors = found.take(known)
-            off = layer.units_off(module, _Pixels(view, layer).images(vectors, errors))
-            rest = peel(matrix, space, vectors, off)
-        numbers = {found.add(line) for line in corners(rest or space, rng, passes=4)}
+            vectors, _ = found.take(known)
+            errors = layer.errors(module, _Pixels(view, layer).images(vectors))
+            lines = corners(peel(matrix, space, vectors, errors), rng, _PASSES)
+        else:
+            lines = _pick_out(matrix, space, rng)
+        numbers = {found.add(line) for line in lines}
         new = [number for number in numbers if number is not None and number not in known]
         if not new:
             return
@@ -123,8 +172,7 @@ class _Pixels:
         white = float(self._white(vector))
         return white > 0 and float((vector - vector.clamp(0, white)).norm()) < 2 * error + 5e-3
 
-    def images(self, vectors: Tensor, errors: Tensor) -> Tensor:
-        """(n, C, H, W) with the pixels that noise alone could light set to black."""
-        lit = vectors > 2 * errors[:, None] / self.width**0.5
-        pixels = (vectors * lit / self._white(vectors))[:, : self._count].clamp(0, 1)
+    def images(self, vectors: Tensor) -> Tensor:
+        """(n, C, H, W) on the model's device."""
+        pixels = (vectors / self._white(vectors))[:, : self._count].clamp(0, 1)
         return pixels.reshape(-1, *self._model.shape).to(self._model.device)

@@ -67,13 +67,10 @@ class Layer:
             inputs = nn.functional.pad(inputs, (0, 1), value=1)
         return inputs, outputs, logits
 
-    def units_off(self, module: nn.Module, images: Tensor) -> Tensor:
-        """(n, units) on the CPU: the units that pass no gradient for each image, nor nearly do.
-
-        The margin allows for weights that move during a round's local steps.
-        """
-        with torch.enable_grad():
-            _, outputs, logits = self.trace(module, images.detach().requires_grad_())
-            (slopes,) = torch.autograd.grad(logits.square().sum(), outputs)
-        margin = 0.1 * outputs.std(1, keepdim=True)
-        return ((slopes == 0) & (outputs.abs() > margin)).cpu()
+    @torch.enable_grad()
+    def errors(self, module: nn.Module, images: Tensor) -> Tensor:
+        """(n, labels, units) on the CPU: the loss's gradient at the layer's outputs, under each label."""
+        _, outputs, logits = self.trace(module, images.detach().requires_grad_())
+        losses = -logits.log_softmax(1).sum(0)
+        errors = [torch.autograd.grad(loss, outputs, retain_graph=True)[0] for loss in losses]
+        return torch.stack(errors, 1).cpu()

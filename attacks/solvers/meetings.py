@@ -8,6 +8,7 @@ to find. So the number of pairs compared is bounded by the size of the victim's 
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import compress
 
 import torch
 from torch import Tensor
@@ -79,6 +80,7 @@ class _Search:
         size = min(2 * rank + _SLACK, found.width)
         self._sketch = torch.linalg.qr(torch.randn(found.width, size, generator=rng)).Q
         self._normals = torch.stack([self._normals_of(one.space, size - rank) for one in rounds])
+        self._probes = self._normals[:, :_SLACK].contiguous()  # enough to test one vector
 
     def run(self) -> list[_Round]:
         """Returns the rounds that still have unknown inputs."""
@@ -102,19 +104,14 @@ class _Search:
         """(count, sketch) orthonormal vectors at right angles to the sketch of `space`."""
         return complement(space.basis @ self._sketch).T[:count]
 
-    def _outside(self, places: list[int], sketched: Tensor) -> Tensor:
-        """(places, normals, n) the parts of `sketched` vectors, (n, sketch), that lie outside each round."""
-        return self._normals.index_select(0, torch.tensor(places)) @ sketched.T
-
     def _locate(self, numbers: list[int]) -> None:
-        """Note these found inputs in every unexplained round that holds them."""
-        places = [place for place, one in enumerate(self._rounds) if one.unknown > 0]
+        """Note these found inputs in every round that holds them."""
+        limit = SHARP**2 * self._probes.shape[1] / self._normals.shape[1]
         for some in _chunks(numbers):
             sketched = normalize(self._found.take(some)[0] @ self._sketch)
-            for chunk in _chunks(places):
-                distances = self._outside(chunk, sketched).square_().sum(1)
-                for row, column in (distances < SHARP**2).nonzero().tolist():
-                    self._rounds[chunk[row]].members.add(some[column])
+            distances = (self._probes @ sketched.T).square_().sum(1)
+            for place, column in (distances < limit).nonzero().tolist():
+                self._rounds[place].members.add(some[column])
 
     def _split(self, space: Space, partners: list[int], members: set[int]) -> None:
         """Cut `space` with the `partners` down to single inputs, and add those to the anchor's `members`."""
@@ -130,17 +127,18 @@ class _Search:
                 return
             likely, shared = self._screen(space, chunk, unknown)
             fruitless = 0
-            for partner, vector in zip(likely, shared):
-                if fruitless == _PARTNER_PATIENCE or (vector @ unknown).norm() < _NOVEL:
-                    continue
+            while likely and fruitless < _PARTNER_PATIENCE:
+                partner, likely, shared = likely[0], likely[1:], shared[1:]
                 before = set(members)
                 common = space.meet(self._rounds[partner].space)
                 if 0 < common.rank < rank:
-                    self._split(common, [other for other in likely if other != partner], members)
+                    self._split(common, likely, members)
                 fruitless = fruitless + 1 if members == before else 0
                 if not fruitless:
                     known = torch.cat([known, self._found.take(list(members - before))[0] @ space.basis.T])
                     unknown = complement(known)
+                    novel = (shared @ unknown).norm(dim=1) > _NOVEL
+                    likely, shared = list(compress(likely, novel.tolist())), shared[novel]
 
     def _screen(self, space: Space, partners: list[int], unknown: Tensor) -> tuple[list[int], Tensor]:
         """The partners that seem to share an unknown input with `space`, the likeliest first.
@@ -150,7 +148,7 @@ class _Search:
         """
         sketched = space.basis @ self._sketch
         start = unknown @ torch.randn(unknown.shape[1], 1, generator=self._rng)
-        outside = self._outside(partners, sketched)
+        outside = self._normals.index_select(0, torch.tensor(partners)) @ sketched.T
         gram = outside.mT @ outside
         gram.diagonal(dim1=1, dim2=2).add_(_RIDGE**2 * sketched.square().sum(1))
         factor = torch.linalg.cholesky_ex(gram).L

@@ -35,6 +35,11 @@ class Space:
         kept = self.blur < FAINT
         return Space(self.basis[kept], self.blur[kept])
 
+    def line(self, mix: Tensor) -> "Space":
+        """The space of rank 1 along the unit vector with these coordinates, (rank,)."""
+        mix = mix.float()[None]
+        return Space(mix @ self.basis, (mix * self.blur).norm(dim=1))
+
     def holds(self, vectors: Tensor, errors: Tensor) -> Tensor:
         """(n,) whether each unit vector, (n, width), lies in the space, given its own error, (n,)."""
         coordinates = vectors @ self.basis.T
@@ -91,6 +96,8 @@ def _rank_and_noise(values: list[float]) -> tuple[int, float]:
 
 def _generalized_eigh(matrix: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
     """Ascending values and rows v with `matrix` v = value `metric` v, orthonormal in the metric."""
+    if len(metric) == 1:
+        return (matrix / metric)[0], metric.rsqrt()
     factor = torch.linalg.cholesky(metric)
     whiten = torch.linalg.solve_triangular(factor, torch.eye(len(factor), dtype=factor.dtype), upper=False)
     values, vectors = torch.linalg.eigh(whiten @ matrix @ whiten.T)
