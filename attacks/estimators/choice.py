@@ -21,6 +21,7 @@ from gossipleak.attacks.interface.view import Unsupported, View
 from gossipleak.gossip.defense import Defense
 
 T = TypeVar("T")
+_PILOT_ROUNDS, _FAINT = 24, 0.1
 _SHADOW_VALUES = 2**25  # weights of all agents of all fitted runs
 
 
@@ -128,15 +129,15 @@ def _roundwise(view: View) -> roundwise.Roundwise:
     return _once(view, ("roundwise", view.rounds), lambda: roundwise.fit(view, _decoded(view)))
 
 
-def _fit(view: View, windows: Sequence[range]) -> Filter:
+def _fit(view: View, windows: Sequence[range], loud: bool = False) -> Filter:
     def work() -> Filter:
         runs = min(max(_SHADOW_VALUES // (view.graph.agents * view.model.size), 1), 4)
         shadows = ShadowRuns(
-            view, Cast.with_test_pair(runs), channels.watched(view), channels.senders_read(view)
+            view, Cast.with_test_pair(runs, loud=loud), channels.watched(view), channels.senders_read(view)
         )
         return filtering.fit(view, shadows.start, shadows.rounds(view.rounds), windows, _decoded(view))
 
-    return _once(view, ("filter", view.rounds, *windows), work)
+    return _once(view, ("filter", view.rounds, loud, *windows), work)
 
 
 def _round_filter(view: View, k: int) -> Filter:
@@ -176,7 +177,21 @@ def _choose_follower(view: View, brief: bool) -> tuple[int, Filter | None]:
         with suppress(Unsupported):  # it trains or talks only later
             candidates.append(_fit(view.until(early_rounds), single_rounds))
     if not candidates or candidates[0].reading < filtering.EXACT:
-        ends = sorted({0, *(round(share * (view.rounds - 1)) for share in WINDOW_ENDS)})
-        candidates.append(_fit(view, [range(begin, end) for begin, end in pairwise(ends)]))
+        candidates += _long_fits(view)
     best = max(candidates, key=lambda fitted: fitted.reading)
     return best.rounds, best
+
+
+def _long_fits(view: View) -> list[Filter]:
+    """A fit to all rounds, and one to the first few that tells whether the shadows must be made louder."""
+    heard = list(islice(filter(view.threat.listens, range(view.rounds)), _PILOT_ROUNDS))
+    pilots = []
+    with suppress(Unsupported):
+        pilots.append(_fit(view.until(heard[-1] + 1), _windows(heard[-1] + 1)))
+    loud = bool(pilots) and pilots[0].reading < _FAINT
+    return [*pilots, _fit(view, _windows(view.rounds), loud)]
+
+
+def _windows(rounds: int) -> list[range]:
+    ends = sorted({0, *(round(share * (rounds - 1)) for share in WINDOW_ENDS)})
+    return [range(begin, end) for begin, end in pairwise(ends)]
