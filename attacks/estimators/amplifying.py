@@ -2,9 +2,10 @@
 
 A regression on n samples with f features adds about f / n of noise of its own, which there outweighs the
 signal. But under heavy noise the best filter hardly depends on how strong the signal is, so it can be learned
-from a stronger one: each gradient gets a large multiple of a shuffled copy of itself added.
+from a stronger one: each gradient gets a large multiple of a scrambled copy of itself added.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -16,6 +17,13 @@ from gossipleak.gossip.draws import Draws
 
 _GAIN = 8.0
 _SWELLING = 1.5  # of a victim's weights over the unamplified ones', at which amplifying stops
+
+
+def _scrambled(values: Tensor, shuffle: Tensor) -> Tensor:
+    """Rows of about the same length, with their energy spread evenly, so that every sample tells as much."""
+    size = values.shape[1]
+    spectrum = torch.fft.rfft(values[:, shuffle], 2 ** math.ceil(math.log2(size)))
+    return torch.view_as_real(spectrum).flatten(1)[:, :size] * math.sqrt(2 / size)
 
 
 @dataclass(frozen=True)
@@ -31,7 +39,7 @@ class _Amplified:
 
     def gradient(self, clip: float | None = None) -> Tensor:
         gradient = self.batch.gradient(clip)
-        gradient[self.rows] += self.gains * gradient[self.rows][:, self.shuffle]
+        gradient[self.rows] += self.gains * _scrambled(gradient[self.rows], self.shuffle)
         return gradient
 
 

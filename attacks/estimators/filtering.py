@@ -158,12 +158,12 @@ class _Fitting:
         return step if 0 < step < torch.inf else 1.0
 
     def _growth(self, error: Tensor) -> float:
-        """Quantizers are noisier on larger weights."""
+        """Quantizers are noisier on larger weights. A weight that seems to be zero may have moved, so none is sure."""
         places = [self._estimates[f"place {w}"].abs() for w in range(len(self._calls))]
         size = torch.stack(places).mean(0)
         moments = regression.moments([torch.ones_like(size), size], [error.square()], len(size))
         level, slope = regression.solve(*moments)[0].tolist()
-        return 0.0 if slope <= 0 else slope / max(level, slope * float(size.mean()) / 10)
+        return 0.0 if slope <= 0 else slope / max(level, slope * float(size.mean()) / 2)
 
     def result(self) -> Filter:
         if not self._calls:

@@ -1,9 +1,10 @@
 """Least squares in which every weight of the model is one sample. It is in float64, and so on the CPU."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
-_PIECE = 8192  # samples that are converted and multiplied at a time
+_PIECE = 2048  # samples that are converted and multiplied at a time
 _RIDGE = 1e-14  # just above float64's rounding of a Gram matrix
 
 
@@ -14,17 +15,19 @@ def coordinates(size: int, most: int) -> Tensor | slice:
     return torch.randperm(size, generator=torch.Generator().manual_seed(0))[:most].sort().values
 
 
-def _piece(rows: list[Tensor], run: int, first: int) -> Tensor:
-    return torch.stack([row[run, first : first + _PIECE].double() for row in rows])
+def _piece(rows: list[np.ndarray], run: int, first: int) -> np.ndarray:
+    """(len(rows), samples)"""
+    return np.array([row[run, first : first + _PIECE] for row in rows], np.float64)
 
 
 def moments(features: list[Tensor], targets: list[Tensor], runs: int) -> tuple[Tensor, Tensor]:
     """F F^T and F T^T over the first `runs` rows of tensors that are each (runs, samples)."""
     gram = torch.zeros(len(features), len(features), dtype=torch.float64)
     cross = torch.zeros(len(features), len(targets), dtype=torch.float64)
+    given, sought = [row.numpy() for row in features], [row.numpy() for row in targets]
     for run in range(runs):
         for first in range(0, features[0].shape[1], _PIECE):
-            known, wanted = _piece(features, run, first).numpy(), _piece(targets, run, first).numpy()
+            known, wanted = _piece(given, run, first), _piece(sought, run, first)
             gram += torch.from_numpy(known @ known.T)
             cross += torch.from_numpy(known @ wanted.T)
     return gram, cross
@@ -43,10 +46,10 @@ def combine(coefficients: Tensor, features: list[Tensor], into: Tensor | None = 
     """(targets, runs, samples) `coefficients` times `features`, each (runs, samples), added to `into`."""
     runs, samples = features[0].shape
     out = torch.zeros(len(coefficients), runs, samples, dtype=torch.float64) if into is None else into
+    given, total = [row.numpy() for row in features], out.numpy()
     for run in range(runs):
         for first in range(0, samples, _PIECE):
-            product = coefficients.numpy() @ _piece(features, run, first).numpy()
-            out[:, run, first : first + _PIECE] += torch.from_numpy(product)
+            total[:, run, first : first + _PIECE] += coefficients.numpy() @ _piece(given, run, first)
     return out
 
 
