@@ -17,6 +17,7 @@ from gossipleak.gossip.errors import InputError
 _ONE_AT_A_TIME = threading.Lock()  # jobs set torch's threads and seeds, which belong to the whole process
 _unpacked: dict[int, Bundle] = {}
 _PATIENCE = 15.0  # seconds without a result, before asking whether any worker is left
+_MOST_SENDINGS = 4
 _GONE = "The Dask scheduler went away. Start it again: the same command resumes."
 _LACKING = "The Dask scheduler or a worker cannot import gossipleak. Install the same version on all of them."
 
@@ -51,10 +52,17 @@ class _Flight:
 
     def __init__(self, client: Any, bundle: Bundle, say: Callable[[str], None]) -> None:
         self._client, self._say, self._deserted = client, say, False
-        # A task and not scattered data, so that the scheduler can make it again when a worker is lost.
-        self._packed = client.submit(bytes, cloudpickle.dumps(bundle))
+        self._bundle, self._sendings = cloudpickle.dumps(bundle), 0
+        self._packed = self._send_bundle()
         self._done = queue.SimpleQueue[Any]()
         self.jobs: dict[Any, Job] = {}  # by future
+
+    def _send_bundle(self) -> Any:
+        """A task and not scattered data, so that the scheduler can make it again when a worker is lost."""
+        self._sendings += 1
+        if self._sendings > _MOST_SENDINGS:
+            raise InputError("Dask workers keep dying as the data reaches them. Give them more memory.")
+        return self._client.submit(bytes, self._bundle, pure=False)
 
     def threads(self) -> int:
         """How many the workers have in all. Says so when the last one has gone."""
@@ -77,27 +85,35 @@ class _Flight:
         self.jobs[future] = job
         future.add_done_callback(self._done.put)
 
+    def _wait(self) -> Any:
+        while True:
+            try:
+                return self._done.get(timeout=_PATIENCE)
+            except queue.Empty:
+                self.threads()
+
     def next_done(self) -> tuple[Job, Finished | None]:
         """The next job to end, with its results. None if workers kept dying while they held it."""
         import distributed
 
-        future = None
-        while future is None:
-            try:
-                future = self._done.get(timeout=_PATIENCE)
-            except queue.Empty:
-                self.threads()
+        future = self._wait()
         job = self.jobs.pop(future)
         try:
             return job, future.result()
-        except distributed.KilledWorker:
-            return job, None
+        except distributed.KilledWorker as error:
+            if error.task == future.key:
+                return job, None
+            # Dask gave up on the bundle, which says nothing of the jobs that wait for it.
+            if error.task == self._packed.key:
+                self._packed = self._send_bundle()
+            self.submit(job, priority=0)
         except distributed.CancelledError:
             raise InputError(_GONE) from None
         except (ImportError, RuntimeError) as error:
             if isinstance(error, ImportError) or "deserialization" in str(error):
                 raise InputError(_LACKING) from None
             raise
+        return self.next_done()
 
 
 def run(

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from concurrent.futures import Future
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -44,12 +45,14 @@ class OneWorker:
 
     def __init__(self, killed):
         self.killed, self.held, self.asked = killed, {}, 0
+        self.keys = count()
 
     def run(self, *_, **__):
         return {}
 
-    def submit(self, _, work, *__, **___):
+    def submit(self, _, work, packed=None, *__, **___):
         future = Future()
+        future.key, future.needs = next(self.keys), packed
         if isinstance(work, Work):
             self.held[future] = work
         return future
@@ -60,8 +63,10 @@ class OneWorker:
             return {}
         held, self.held = self.held, {}
         for future, work in held.items():
-            if any("crash" in other.attacks for other in held.values()):
-                future.set_exception(self.killed("task", None, 3))
+            if future.needs.key == 0:  # the first bundle is lost with a worker
+                future.set_exception(self.killed(0, None, 3))
+            elif any("crash" in other.attacks for other in held.values()):
+                future.set_exception(self.killed(future.key, None, 3))
             else:
                 future.set_result(dict.fromkeys(work.attacks, "ok"))
         return {"worker": 1}

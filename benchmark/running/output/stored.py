@@ -91,7 +91,7 @@ class Stored:
             ):
                 raise InputError(f"{path} is cut short or was edited. Restore it, or run its suite again.")
         places = filter(_IMAGES.fullmatch, tables["trials"].get("images", []))
-        images = {place: path for place in places if (path := _stored_trial(folder, place))}
+        images = {place: file for place in places if (file := _stored_trial(folder, place))}
         return cls(about, tables, _read_gallery(gate.readable(folder, "gallery.npz")), images)
 
     def without_images(self) -> "Stored":
