@@ -1,10 +1,22 @@
 """The built-in attacks, one a file. Importing them registers them, and any of them can be subclassed."""
 
 from gossipleak.attacks.analytic import Analytic
+from gossipleak.attacks.canary import Canary
 from gossipleak.attacks.dlg import DLG, IDLG
 from gossipleak.attacks.inverting_gradients import InvertingGradients
 from gossipleak.attacks.learned import Learned
+from gossipleak.attacks.likelihood import Likelihood
 from gossipleak.attacks.membership import Membership
 from gossipleak.attacks.tracking import Tracking
 
-__all__ = ["DLG", "IDLG", "Analytic", "InvertingGradients", "Learned", "Membership", "Tracking"]
+__all__ = [
+    "DLG",
+    "IDLG",
+    "Analytic",
+    "Canary",
+    "InvertingGradients",
+    "Learned",
+    "Likelihood",
+    "Membership",
+    "Tracking",
+]

@@ -1,28 +1,31 @@
-"""Membership inference on the tracked model, calibrated for difficulty as in Watson et al. (2022)."""
+"""Membership inference from a whole run's messages.
+
+It adds up what three tests find: where the victim's steps took it, the single rounds in which a candidate was
+drawn, and the tracked model's confidence, calibrated for difficulty as in Watson et al. (2022). A candidate in
+the row space of a round's gradient outranks all of that.
+"""
 
 import torch
 from pydantic import Field
 from torch import Tensor
 
-from gossipleak.attacks.estimators.track import track
+from gossipleak.attacks.estimators import choice
 from gossipleak.attacks.interface.attack import MembershipAttack, register
 from gossipleak.attacks.interface.view import Examples, View
+from gossipleak.attacks.solvers.evidence import from_steps, rounds_of
+from gossipleak.attacks.solvers.presence import Presence
+from gossipleak.attacks.solvers.row_test import found_all, row_space_depths, with_depths
+from gossipleak.attacks.solvers.signatures import Layers
 from gossipleak.gossip.defense import Defense
 from gossipleak.gossip.model import Model
 
 _STEP, _BATCH = 0.1, 32
-
-
-def _margins(model: Model, weights: Tensor, examples: Examples) -> Tensor:
-    """(N,) the log-odds of each true label."""
-    logits = torch.cat([model.logits(weights[None], part[None])[0] for part in examples.images.split(50)])
-    own = examples.labels[:, None]
-    return logits.gather(1, own)[:, 0] - logits.scatter(1, own, -torch.inf).logsumexp(1)
+_CONFIDENCE = 0.2  # the log-likelihood ratio that one deviation of the calibrated confidence counts for
 
 
 @register
 class Membership(MembershipAttack):
-    """Calls an image a member when the victim's tracked model is surer of it than a reference model is."""
+    """Calls an image a member when its own gradient shows in the victim's steps."""
 
     name = "membership"
     local = True
@@ -36,15 +39,24 @@ class Membership(MembershipAttack):
         return min(self.rounds or rounds, rounds)
 
     def score(self, view: View, candidates: Examples) -> Tensor:
-        tracked = track(view, self.rounds)
-        margins = _margins(view.model, tracked.state, candidates)
-        if view.auxiliary is None or not self.reference_steps:
-            return margins
-        start = tracked.state if view.start is None else view.start
-        reference = _margins(view.model, self._reference(view, view.auxiliary, start), candidates)
-        # Remove the part of each margin that only says how easy the image is.
-        reference = reference - reference.mean()
-        return margins - reference * (reference @ margins) / (reference @ reference + 1e-30)
+        view, layers = view.until(self.rounds or view.rounds), Layers(view.model)
+        depths = row_space_depths(view, layers, candidates, rounds_of(view))
+        if found_all(view, depths):
+            return depths
+        track = choice.follow(view)
+        evidence = from_steps(view, Presence(layers, candidates, view.auxiliary), track)
+        return with_depths(evidence + _CONFIDENCE * self._confidence(view, track.state, candidates), depths)
+
+    def _confidence(self, view: View, state: Tensor, candidates: Examples) -> Tensor:
+        """(N,) in standard deviations, how much surer the victim is of each image than its ease explains."""
+        margins = _margins(view.model, state, candidates)
+        margins = margins - margins.mean()
+        if view.auxiliary is not None and self.reference_steps:
+            start = state if view.start is None else view.start
+            reference = _margins(view.model, self._reference(view, view.auxiliary, start), candidates)
+            reference = (reference - reference.mean()).nan_to_num(0, 0, 0)
+            margins = margins - reference * (reference @ margins) / (reference @ reference + 1e-30)
+        return margins / (margins.square().mean().sqrt() + 1e-6)
 
     def _reference(self, view: View, auxiliary: Examples, start: Tensor) -> Tensor:
         weights = start.clone()[None]
@@ -54,3 +66,10 @@ class Membership(MembershipAttack):
         for index in batches:
             weights -= _STEP * view.model.gradient(weights, auxiliary.images[index], auxiliary.labels[index])
         return weights[0]
+
+
+def _margins(model: Model, weights: Tensor, examples: Examples) -> Tensor:
+    """(N,) the log-odds of each true label."""
+    logits = torch.cat([model.logits(weights[None], part[None])[0] for part in examples.images.split(50)])
+    own = examples.labels[:, None]
+    return logits.gather(1, own)[:, 0] - logits.scatter(1, own, -torch.inf).logsumexp(1)
