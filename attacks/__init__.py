@@ -19,5 +19,6 @@ __all__ = [
     "Learned",
     "Likelihood",
     "Membership",
-    "Span", "Tracking",
+    "Span",
+    "Tracking",
 ]

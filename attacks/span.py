@@ -56,7 +56,9 @@ class Span(Attack):
 
     def reconstruct(self, view: View) -> Guess:
         layer = _usable_layer(view)
-        return Guess(self._from_pixels(view, layer) if layer.reads_pixels else self._from_features(view, layer))
+        return Guess(
+            self._from_pixels(view, layer) if layer.reads_pixels else self._from_features(view, layer)
+        )
 
     def _rounds_read(self, view: View) -> int | None:
         if _usable_layer(view).reads_pixels or self.rounds:

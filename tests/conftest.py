@@ -8,6 +8,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import gossipleak
+import gossipleak.defenses  # so that the built-in ones are registered before a test copies the registry
 from gossipleak._cli.main import main
 from gossipleak.attacks.interface.attack import ATTACKS
 from gossipleak.benchmark.inputs import planning

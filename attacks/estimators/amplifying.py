@@ -47,7 +47,9 @@ def amplified(batches: Batches, view: View, runs: int) -> Batches:
     """The last two of the victim's `runs` stay as they are."""
     first = view.victim * runs
     rows, plain = slice(first, first + runs - 2), first + runs - 1
-    shuffle = torch.randperm(view.model.size, generator=torch.Generator().manual_seed(0)).to(view.model.device)
+    shuffle = torch.randperm(view.model.size, generator=torch.Generator().manual_seed(0)).to(
+        view.model.device
+    )
 
     def next_batch(at: Tensor, draws: Draws) -> Batch:
         has_room = at[rows].norm(dim=1, keepdim=True) < _SWELLING * at[plain].norm()

@@ -79,7 +79,7 @@ def first_step(view: View, k: int) -> int:
 
 def solves_for_round(view: View, k: int) -> bool:
     """Whether `one_round` takes the closed form."""
-    if not _follows_the_rule(view):
+    if not rule.follows_the_rule(view):
         return False
     k, defense = first_step(view, k), rule.rule_of(view.defense)
     known_start = rule.sends_exactly(defense) and k == 0 and view.start is not None
@@ -95,18 +95,16 @@ def _once(view: View, key: tuple[object, ...], work: Callable[[], T]) -> T:
     return result
 
 
-def _follows_the_rule(view: View) -> bool:
-    return _once(view, ("rule",), lambda: rule.follows_the_rule(view.defense, view.training))
-
-
 def _decoded(view: View) -> bool:
     return _once(
-        view, ("decoded", min(view.rounds, 24)), lambda: not _follows_the_rule(view) and needs_decoding(view)
+        view,
+        ("decoded", min(view.rounds, 24)),
+        lambda: not rule.follows_the_rule(view) and needs_decoding(view),
     )
 
 
 def _doubt(view: View, reading: float) -> str:
-    if reading >= readability.READABLE or _follows_the_rule(view):
+    if reading >= readability.READABLE or rule.follows_the_rule(view):
         return ""
     return _once(view, ("doubt", view.rounds), lambda: readability.doubt(view, _decoded(view)))
 
@@ -118,7 +116,7 @@ def _hears_victim(view: View, k: int) -> bool:
 
 
 def _solves_each_round(view: View) -> bool:
-    if not _follows_the_rule(view):
+    if not rule.follows_the_rule(view):
         return False
     rule.sends_exactly(rule.rule_of(view.defense))  # raises if nothing is sent
     pairs = pairwise(range(view.rounds))
@@ -160,7 +158,7 @@ def _choose_follower(view: View, brief: bool) -> tuple[int, Filter | None]:
         raise Unsupported("messages, and it hears none")
     # A victim that uses all its images in every step shows them in its first few.
     enough = (1 if view.images == 1 else 4) if brief and view.images <= view.batch_size else view.rounds
-    if _follows_the_rule(view):
+    if rule.follows_the_rule(view):
         defense = rule.rule_of(view.defense)
         steps = list(islice(filter(defense.step, range(first, view.rounds - 1)), enough))
         exact = rule.sends_exactly(defense) and rule.steps_plainly(defense)

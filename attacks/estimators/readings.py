@@ -9,14 +9,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gossipleak.attacks.estimators.rule import rule_of, sends_exactly
+from gossipleak.attacks.estimators.rule import gauge, rule_of, sends_exactly
 from gossipleak.attacks.interface.view import View
 
 
 @dataclass(frozen=True)
 class Reading:
     index: int
-    own: Tensor | None  # (D,) the victim's p; None if it was not heard
+    own: Tensor | None  # (D,) the victim's p, as a reading of its state; None if it was not heard
     pull: Tensor | None  # (D,) sum_j w_j (p_j - p) over the neighbours heard, scaled up to stand for all
     complete: bool  # whether `pull` is exact
 
@@ -27,6 +27,7 @@ def readings(view: View) -> Iterator[Reading]:
     origin = torch.zeros(view.model.size, device=view.model.device) if view.start is None else view.start
     starts = dict.fromkeys(agents or range(view.graph.agents), origin)
     copies, exact = starts, sends_exactly(defense)
+    measured = gauge(view)
     for heard in view.stream(agents):
         p, weights = dict(heard.messages), view.graph.at(heard.index).neighbours(view.victim)
         if defense.incremental:  # one missed correction, and that agent's copy is lost for good
@@ -40,4 +41,6 @@ def readings(view: View) -> Iterator[Reading]:
             pull = torch.zeros_like(own)
             for agent in others:
                 pull.add_(p[agent] - own, alpha=gain * weights[agent])
+        if own is not None and measured is not None and measured.gain != 1:
+            own = own / measured.gain
         yield Reading(heard.index, own, pull, own is not None and len(others) == len(weights))

@@ -1,14 +1,16 @@
 """Whether the closed-form estimators may be used on an algorithm. It is found by trying the algorithm's code."""
 
+from dataclasses import dataclass
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from gossipleak.attacks.interface.view import Unsupported
+from gossipleak.attacks.interface.view import Unsupported, View
 from gossipleak.gossip.algorithm import Algorithm
 from gossipleak.gossip.batches import KnownBatch
 from gossipleak.gossip.defense import Defense
 from gossipleak.gossip.draws import Draws
-from gossipleak.gossip.local_training import LocalTraining
 from gossipleak.gossip.options import fresh
 
 _ROWS, _CALLS = 64, 4  # of `send`, over which its mean is taken
@@ -53,28 +55,72 @@ def drops_values(defense: Defense) -> bool:
     return any(rule.drops_values() for rule in (defense.stacked, defense) if rule)
 
 
-def _reads_the_state(defense: Defense) -> bool:
-    """Whether a message's mean is the state; or for corrections, whether they bring the copy nearer."""
+@dataclass(frozen=True)
+class Gauge:
+    """How a message reads a state x: its mean is gain x, and its variance over gain^2 is floor + slope |x|."""
+
+    gain: float
+    floor: float
+    slope: float
+
+
+def _errors(defense: Defense, calls: int) -> tuple[Tensor, Tensor] | None:
+    """(calls * rows, D) messages for the probe less the probe, and each one's gain less 1."""
     state, sender = _probe(_ROWS), fresh(defense)
-    messages = [sender.send(state.clone(), Draws.seeded(_ROWS, "probe", call)) for call in range(_CALLS)]
+    messages = [sender.send(state.clone(), Draws.seeded(_ROWS, "probe", call)) for call in range(calls)]
     if all(message is None for message in messages):
-        return True  # the estimators then say that they lack messages
+        return None
     errors = torch.cat([message.values() - state for message in messages if message is not None])
-    size = state[0].square().sum()
+    return errors, errors @ state[0] / state[0].square().sum()
+
+
+def _measured(defense: Defense) -> Gauge | None:
+    """None unless a message's mean is a fixed multiple of the state; or if a correction brings a copy no nearer."""
+    state, found = _probe()[0], _errors(defense, _CALLS)
+    if found is None:
+        return Gauge(1, 0, 0)  # the estimators then say that they lack messages
+    (errors, excess), size, gain = found, state.square().sum(), 1.0
     if defense.incremental:
-        return bool(errors.square().sum(1).mean() < size)
-    gains = errors @ state[0] / size
-    gain_is_one = gains.mean().abs() <= _BIAS + 4 * gains.std() / len(gains) ** 0.5
+        return Gauge(1, 0, 0) if errors.square().sum(1).mean() < size else None
+    if excess.mean().abs() > _BIAS + 4 * excess.std() / len(excess) ** 0.5:
+        errors, excess = _errors(defense, 8 * _CALLS) or found
+        gain = 1 + float(excess.mean())
+        by_call = 1 + excess.view(-1, _ROWS).mean(1)
+        spread = excess.view(-1, _ROWS).std(1).mean() / _ROWS**0.5
+        # Exact multiples, and a factor that changes from call to call, are left to the fitted estimator.
+        if not 0 < spread < abs(gain) / 4 or by_call.std() > 2 * spread:
+            return None
+        errors = (errors + state) / gain - state
     one, other = errors[::2].mean(0), errors[1::2].mean(0)
     chance = 4 * (one * other).norm()  # of their inner product, if the errors have no mean
-    return bool(gain_is_one and one @ other <= _BIAS * size + chance)
+    if one @ other > _BIAS * size + chance:
+        return None
+    slope, floor = np.polyfit(state.abs().numpy(), errors.square().mean(0).numpy(), 1).tolist()
+    return Gauge(gain, max(floor, 0), max(slope, 0))
 
 
-def follows_the_rule(algorithm: Algorithm, training: LocalTraining) -> bool:
-    """Whether it is `Defense`'s one step, with messages that read the state and no memory of its own."""
-    if not isinstance(algorithm, Defense) or type(algorithm).round is not Defense.round or not training.plain:
-        return False
+def gauge(view: View) -> Gauge | None:
+    """None unless the algorithm is `Defense`'s one step, with messages that read the state and no memory."""
+    if "gauge" not in view._fits:
+        view._fits["gauge"] = _gauge(view.defense) if view.training.plain else None
+    found: Gauge | None = view._fits["gauge"]
+    return found
+
+
+def _gauge(algorithm: Algorithm) -> Gauge | None:
+    if not isinstance(algorithm, Defense) or type(algorithm).round is not Defense.round:
+        return None
     try:
-        return torch.equal(*_steps(algorithm, (0, 0))) and _reads_the_state(algorithm)
+        return _measured(algorithm) if torch.equal(*_steps(algorithm, (0, 0))) else None
     except Exception:  # code that needs the real model's size, for one
-        return False
+        return None
+
+
+def follows_the_rule(view: View) -> bool:
+    return gauge(view) is not None
+
+
+def sends_its_state(view: View) -> bool:
+    """Whether one who takes each message for the state, as the manual's common rule does, is right on average."""
+    found = gauge(view)
+    return found is not None and found.gain == 1

@@ -13,15 +13,14 @@ from itertools import islice
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
 from gossipleak.attacks.estimators.estimate import Estimate
 from gossipleak.attacks.estimators.readings import Reading, readings
-from gossipleak.attacks.estimators.rule import rule_of, sends_exactly
+from gossipleak.attacks.estimators.rule import gauge, rule_of, sends_exactly
 from gossipleak.attacks.interface.view import Unsupported, View
 from gossipleak.gossip import kernels
-from gossipleak.gossip.defense import Defense
+from gossipleak.gossip.compiling import compiled
 
 WINDOW_ENDS = (0.06, 0.15, 0.27, 0.45, 0.7, 1.0)  # short at first, while the victim still moves fast
 _LEEWAY = 0.02  # at most: how far a weight of the victim may be from z, where the variance is taken
@@ -55,13 +54,17 @@ class Track:
         return Estimate(self.pooled()[0] / steps, self.weights[0] if start is None else start)
 
 
-def _variance(defense: Defense, z: Tensor) -> Tensor:
+def _variance(view: View, z: Tensor) -> Tensor:
+    """Of a message as a reading of a state near z: as the defense states it, or else as it was measured."""
     size = z.abs()
     leeway = min(_LEEWAY, float(size.mean()) / 2)
-    near = [defense.message_variance(size + shift) for shift in (0, leeway, 2 * leeway)]
-    if near[0] is None:
+    stated = [rule_of(view.defense).message_variance(size + shift) for shift in (0, leeway, 2 * leeway)]
+    if stated[0] is not None:
+        variance = torch.stack([value for value in stated if value is not None]).mean(0)
+    elif (measured := gauge(view)) and measured.slope:
+        variance = measured.floor + measured.slope * (size + leeway)
+    else:
         return torch.ones_like(z)
-    variance = torch.stack([value for value in near if value is not None]).mean(0)
     return variance.clamp_(min=float(variance.mean()) / 10 + 1e-30)
 
 
@@ -86,7 +89,7 @@ class _Window:
         self.calls += calls
 
 
-@njit(cache=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def _accumulate(
     z: np.ndarray,
     own: np.ndarray,
@@ -112,7 +115,7 @@ def _noisy(view: View, stream: "islice[Reading]", ends: list[int]) -> Track | No
         if reading.own is not None and reading.index > 0:
             if heard % every == 0:
                 # Without the start, z is no guide to the size of the state.
-                precision = torch.ones_like(z) if view.start is None else 1 / _variance(defense, z)
+                precision = torch.ones_like(z) if view.start is None else 1 / _variance(view, z)
             windows[-1].add(z, reading.own, precision, steps, reading.index)
             heard += 1
         pull = pull if reading.pull is None else reading.pull  # in a gap, the last pull stands in

@@ -7,7 +7,7 @@ from typing import ClassVar, TypeVar
 
 from torch import Tensor
 
-from gossipleak.attacks.estimators.rule import follows_the_rule
+from gossipleak.attacks.estimators.rule import sends_its_state
 from gossipleak.attacks.interface.listening import Listening
 from gossipleak.attacks.interface.view import View
 from gossipleak.gossip.algorithm import Algorithm
@@ -46,7 +46,7 @@ class Attack(Component):
         doubt = ""
         if self.local and view.threat.insiders(view.graph, view.victim):
             doubt = "this attack does not use what the insiders know"
-        elif not follows_the_rule(view.defense, view.training):
+        elif not sends_its_state(view):
             doubt = "these messages are no plain reading of the state, and this attack may not know that"
         return Listening(rounds, self.local, doubt)
 

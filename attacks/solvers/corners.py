@@ -37,7 +37,9 @@ def by_errors(matrix: Tensor, space: Space, rng: torch.Generator, passes: int) -
     gradient = matrix @ space.basis.T  # (units, rank), with orthogonal columns
     sizes = gradient.norm(dim=0)
     units, width = matrix.shape
-    errors = _sparsest(Space((gradient / sizes).T, space.blur * (units / width) ** 0.5), rng, passes, signed=True)
+    errors = _sparsest(
+        Space((gradient / sizes).T, space.blur * (units / width) ** 0.5), rng, passes, signed=True
+    )
     if len(errors) != space.rank:
         return []
     inputs, singular = torch.linalg.solve_ex(errors.T, sizes.double().diag())
