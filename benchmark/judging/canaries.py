@@ -11,20 +11,6 @@ from scipy import optimize, special, stats
 
 from gossipleak.gossip.errors import InputError
 
-_LIT = 0.3
-
-
-def worst_case(
-    count: int, shape: tuple[int, ...], classes: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Images, (count, C, H, W) float32 in [0, 1], and their labels, (count,), that owe nothing to any data.
-
-    White specks on black are unlike real images and each other, so each one's gradient has a direction of its
-    own. Their labels are random, so no model learns them early and their gradients stay large.
-    """
-    images = rng.random((count, *shape), dtype=np.float32) < _LIT
-    return images.astype(np.float32), rng.integers(classes, size=count)
-
 
 def right_guesses(scores: np.ndarray, coins: np.ndarray, guesses: int) -> int:
     """How many of `guesses` are right, if each says that one of the highest `scores` joined.

@@ -8,8 +8,9 @@ import numpy as np
 from gossipleak.benchmark.inputs.data.dataset import Split
 from gossipleak.benchmark.inputs.data.roles import Deal, Staging
 from gossipleak.benchmark.inputs.world import World
-from gossipleak.benchmark.judging.canaries import worst_case
 from gossipleak.gossip.draws import derive
+
+_LIT = 0.3
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,18 @@ class Planted:
     @property
     def inside(self) -> np.ndarray:
         return self.index[self.coins]
+
+
+def worst_case(
+    count: int, shape: tuple[int, ...], classes: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Images, (count, C, H, W) float32 in [0, 1], and their labels, (count,), that owe nothing to any data.
+
+    White specks on black are unlike real images and each other, so each one's gradient has a direction of its
+    own. Their labels are random, so no model learns them early and their gradients stay large.
+    """
+    images = rng.random((count, *shape), dtype=np.float32) < _LIT
+    return images.astype(np.float32), rng.integers(classes, size=count)
 
 
 def plant(

@@ -4,6 +4,7 @@ from gossipleak.benchmark.inputs.plan import Cell, Probe, identity, settings
 from gossipleak.benchmark.running import keys
 from gossipleak.benchmark.running.attacking.jobs import TrialsJob
 from gossipleak.benchmark.running.keys import digest
+from gossipleak.benchmark.training import utility
 
 _FILES = "model", "weights", "data.source", "network.topology", "network.links"  # known by content, not name
 
@@ -14,9 +15,10 @@ class CellKeys:
         plain = {key: value for key, value in settings(world.setup).items() if key not in _FILES}
         files = world.data.checksum, world.blueprint.digest(), world.graph.links, world.graph.change.redraw
         self._meaning = digest(plain, files, identity(cell.defense))
-        code = keys.of_code(TrialsJob.__module__), keys.of_component(cell.defense)
         everything_shared = world.setup.victim.images == "all" and not world.attacked
-        self.cell = digest(self._meaning, identity(cell.calibrated), everything_shared, code, device)
+        rule = identity(cell.calibrated), keys.of_component(cell.defense)
+        self._trained = digest(self._meaning, rule, everything_shared, keys.of_code(utility.__name__), device)
+        self.cell = digest(self._trained, keys.of_code(TrialsJob.__module__))
         self._training = world.setup.training
 
     def row(self, probe: Probe | None) -> str:
@@ -24,7 +26,7 @@ class CellKeys:
         return digest(self._meaning, probe and (identity(probe.threat), identity(probe.attack)))[:10]
 
     def run(self, number: int) -> str:
-        return digest(self.cell, "run", number, self._training.checkpoints, self._training.test_images)
+        return digest(self._trained, "run", number, self._training.checkpoints, self._training.test_images)
 
     def trials(self, probe: Probe) -> list[str]:
         attack = digest(self.cell, self.row(probe), repr(probe.staging), keys.of_component(probe.attack))
