@@ -1,3 +1,5 @@
+import json
+import runpy
 import subprocess
 import sys
 import zipfile
@@ -45,6 +47,42 @@ sys.exit(command.main(["new", "defense", "mine"]) or command.main(sys.argv[1:]))
     subprocess.run([sys.executable, "-c", script, *words], check=True)
     assert "mine" in Path("runs/paper-convex/report.html").read_text("utf-8")
     assert Path("site/gossipleak/benchmark/inputs/data/mnist_sample.npz").exists()
+
+
+@pytest.mark.parametrize("first", ["gossipleak", "attacks, benchmark, defenses, gossip"])
+def test_a_users_own_modules_of_our_folders_names_import_in_either_order(first):
+    for name in ("attacks", "gossip"):  # a package with no __init__.py gives way to any other of its name
+        Path(name).mkdir()
+        Path(name, "mine.py").write_text("OURS = False")
+    for name in ("benchmark", "defenses"):
+        Path(f"{name}.py").write_text("OURS = False")
+    script = f"""import {first}
+import gossipleak, attacks.mine, gossip.mine, benchmark, defenses
+from gossipleak.defenses import Ternary
+assert not (attacks.mine.OURS or gossip.mine.OURS or benchmark.OURS or defenses.OURS)
+assert issubclass(Ternary, gossipleak.Defense)"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_bad_syntax_is_refused_before_torch_is_imported():
+    Path("bad.toml").write_text("model = mlp")
+    words = [sys.executable, "-X", "importtime", "-m", "gossipleak", "run", "bad.toml"]
+    done = subprocess.run(words, capture_output=True, text=True)
+    assert (done.returncode, "Put text in quotes" in done.stderr, "torch" in done.stderr) == (2, True, False)
+
+
+def test_a_program_written_against_the_first_release_gives_its_figures(root):
+    found = runpy.run_path(str(root / "tests/fixtures/program_for_release_1.py"))["main"]()
+    expected = json.loads((root / "tests/fixtures/program_for_release_1.json").read_text())
+    assert found == {name: pytest.approx(values, abs=0.02) for name, values in expected.items()}
+
+
+def test_a_transcript_of_format_2_still_opens(root):
+    view = gossipleak.view(root / "tests/fixtures/v2.transcript")
+    assert (view.defense.name, view.training.local_steps, view.graph.change.drop) == ("zip-dl", 2, 0.2)
+    for heard in view.stream():
+        links = {(packet.sender, *packet.receivers) for packet in heard.packets}
+        assert links == set(zip(*view.graph.at(heard.index).directed)) != set()
 
 
 def test_a_transcript_of_format_1_still_opens(root):

@@ -3,16 +3,14 @@
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from itertools import product
 
 from gossipleak.attacks.canary import Canary
 from gossipleak.attacks.interface.attack import ATTACKS, Attack, MembershipAttack
 from gossipleak.attacks.interface.inversion import Inversion
-from gossipleak.benchmark.inputs import cautions, exposures, plugins, topology
-from gossipleak.benchmark.inputs.data import sources
+from gossipleak.benchmark.inputs import cautions, exposures, plugins
 from gossipleak.benchmark.inputs.data.roles import Staging
-from gossipleak.benchmark.inputs.models.blueprint import Blueprint
+from gossipleak.benchmark.inputs.materials import Materials
 from gossipleak.benchmark.inputs.plan import CONTROL, Cell, Plan, Probe, identity, settings
 from gossipleak.benchmark.inputs.suite import sweeps
 from gossipleak.benchmark.inputs.suite.reader import LISTS, Part, Suite
@@ -21,7 +19,6 @@ from gossipleak.benchmark.inputs.usercode import Source
 from gossipleak.benchmark.inputs.world import World
 from gossipleak.gossip.algorithm import DEFENSES, Algorithm
 from gossipleak.gossip.errors import InputError
-from gossipleak.gossip.model import Model
 from gossipleak.gossip.threats import THREATS, Threat
 
 MAX_TRIALS = 1_000_000
@@ -84,33 +81,6 @@ def _check_size(products: Sequence[_Product]) -> None:
         )
 
 
-class _Files:
-    """Reads each data set and builds each model once."""
-
-    def __init__(self) -> None:
-        self._data, self._blueprint = cache(sources.load), cache(Blueprint.of)
-        self._models: dict[tuple[int, int], Model] = {}
-
-    def world(self, setup: Setup) -> World:
-        graph = topology.build(setup.network, setup.seed)
-        if setup.victim.agent >= graph.agents:
-            raise InputError(
-                f"victim.agent = {setup.victim.agent} is not one of agents 0 to {graph.agents - 1}."
-            )
-        network = setup.network.model_copy(update={"agents": graph.agents})
-        mean, std = (tuple(x) if isinstance(x, list) else x for x in (setup.data.mean, setup.data.std))
-        data = self._data(setup.data.source, setup.data.resize, bool(setup.weights), mean, std)
-        blueprint = self._blueprint(setup.model, data.shape, data.classes, setup.batchnorm, setup.weights)
-        return World(setup.model_copy(update={"network": network}), data, blueprint, graph)
-
-    def model(self, world: World) -> Model:
-        smallest_batch = 1 if 1 in (world.setup.victim.images, world.setup.training.batch_size) else 2
-        key = id(world.blueprint), smallest_batch
-        if key not in self._models:
-            self._models[key] = world.blueprint.checked(smallest_batch)
-        return self._models[key]
-
-
 def _places(world: World, part: _Product) -> Iterator[tuple[World, list[Threat]]]:
     """The world for each place of the victim, and the threats that apply there."""
     if not part.each_victim:
@@ -154,7 +124,7 @@ def build(suite: Suite, files: list[Source]) -> Plan:
     beside = sweeps.components({"defenses": suite.beside}, "defenses", DEFENSES)
     products = [_expand(part, beside) for part in suite.parts]
     _check_size(products)
-    loaded, cells = _Files(), dict[str, Cell]()
+    loaded, cells = Materials(), dict[str, Cell]()
     for part in products:
         for setup in part.setups:
             for world, threats in _places(loaded.world(setup), part):

@@ -46,7 +46,9 @@ def _gain(runs: pd.DataFrame) -> float:
 def learning_fault(runs: pd.DataFrame, control_runs: pd.DataFrame) -> str:
     """Why this is no useful training, or nothing. A run that crashed or was stopped tells neither way."""
     if runs["status"].str.startswith("diverged").any():
-        return failure(runs)
+        return (
+            f"{failure(runs)}. Lower its step size: saved weights often need a tenth of the default or less"
+        )
     if (runs["status"] != "ok").any():
         return ""
     if _gain(runs) < _LEAST_GAIN:

@@ -86,7 +86,7 @@ def _together(attack: Attack, views: Sequence[View]) -> list[Guess]:
     return [_checked(result, view, attack.selective) for result, view in zip(results, views, strict=True)]
 
 
-def _batches(attack: Attack) -> bool:
+def takes_many(attack: Attack) -> bool:
     """Whether it has a way of its own to take many trials at once."""
     inherited = Attack.reconstruct_many, Inversion.reconstruct_many, Inversion.invert_many, None
     return any(
@@ -96,7 +96,7 @@ def _batches(attack: Attack) -> bool:
 
 def reconstruct(attack: Attack, views: Sequence[View]) -> list[Guess | Failure]:
     """All trials at once if the attack can; one by one if it cannot, or to find which of them fail."""
-    if len(views) > 1 and _batches(attack):
+    if len(views) > 1 and takes_many(attack):
         guesses = attempt(lambda: _together(attack, views))
         if not isinstance(guesses, Failure):
             return list(guesses)

@@ -38,10 +38,10 @@ def test_train_then_average_leaks_wherever_it_runs(run, changes):
     assert (others(run(BRIEF | {"defenses": ["train-then-average"]} | changes))["ssim"] > 0.95).all()
 
 
-def test_colluders_take_off_the_masks_that_stop_an_eavesdropper(run):
-    suite = {"defenses": [{"name": "masked", "sigma": 3}], "threats": ["eavesdropper", "colluding"]}
-    eavesdropper, colluding = others(run(BRIEF | suite))["ssim"]
-    assert eavesdropper < 0.8 < 0.99 < colluding
+def test_colluders_take_off_the_masks_that_stop_one_curious_neighbour(run):
+    suite = {"defenses": [{"name": "masked", "sigma": 3}], "threats": ["curious", "colluding"]}
+    curious, colluding = others(run(BRIEF | suite))["ssim"]
+    assert curious < 0.8 < 0.99 < colluding
 
 
 def test_masks_that_are_reused_hide_nothing(run):

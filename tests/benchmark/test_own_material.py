@@ -166,3 +166,14 @@ def test_the_recorder_packs_ternary_messages_and_refuses_mistakes():
     )
     with pytest.raises(InputError, match="does not fit"):
         gossipleak.view("t", model=nn.Sequential(nn.Flatten(), nn.Linear(64, 11)))
+
+
+@pytest.mark.parametrize(("labels", "outputs"), [([0, 2], [0, 2]), ([0, 1], [0, 1]), ([1, 2, 3], [0, 1, 2])])
+def test_a_trained_model_keeps_its_accuracy_on_data_that_lacks_a_class(run, labels, outputs):
+    weights = torch.eye(3, 64)  # class c lights pixel c
+    torch.save({"1.weight": 20 * weights, "1.bias": torch.zeros(3)}, "perfect.pt")
+    np.savez(
+        "some.npz", images=np.tile(weights[outputs].view(-1, 8, 8), (20, 1, 1)), labels=np.tile(labels, 20)
+    )
+    suite = {"data.source": "some.npz", "weights": "perfect.pt", "attacks": [], "training.rounds": 2}
+    assert run(suite | {"defenses": [{"name": "dpsgd", "eta": 1e-6}]}).summary["accuracy"].item() == 1

@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 import gossipleak
-from gossipleak.benchmark.running import store
+from gossipleak.benchmark.running import keys, store
 from gossipleak.benchmark.running.attacking import trials
 from gossipleak.gossip.errors import InputError
 
@@ -260,3 +260,39 @@ def test_a_worker_that_is_replaced_for_its_memory_loses_nothing(run):
     Path("hoard.py").write_text(SLOW.format(gate="none").replace("return torch", growing) + "HOARD = []\n")
     suite = {"trials": 1, "attacks": ["slow"], "defenses": [{"name": "ternary", "r": [2, 3, 4, 6]}]}
     assert run(suite, plugins=["hoard.py"], jobs=2).trials["status"].tolist() == ["ok"] * 5
+
+
+def test_a_result_depends_on_the_code_that_computes_it_and_on_no_other():
+    trials = keys.modules_behind("gossipleak.benchmark.running.attacking.jobs", "gossipleak.attacks.dlg")
+    computing = "gossip.mixing gossip.model.stack attacks.solvers.lbfgs benchmark.judging.scoring benchmark.inputs.data.roles"
+    assert {f"gossipleak.{name}" for name in computing.split()} <= trials
+    assert [
+        name for name in trials if name.endswith(("span", "ternary", "verdicts")) or "reporting" in name
+    ] == []
+
+
+def test_a_comment_changes_no_key_and_a_constant_does(monkeypatch, tmp_path):
+    def key(text):
+        Path("inner.py").write_text(text)
+        keys._parsed.cache_clear()
+        return keys.of_code.__wrapped__("gossipleak.outer")
+
+    Path("outer.py").write_text("def f():\n    from gossipleak.inner import STEP")
+    monkeypatch.setattr(keys, "_ROOT", tmp_path)
+    assert key("STEP = 1") == key('"""Why."""\nSTEP = 1  # how') != key("STEP = 2")
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["audit", "--games", 200, "--rounds", 1],
+        ["run", "paper-convex", "--small", "--set", "training.rounds=9"],
+    ],
+)
+def test_audits_and_convex_suites_resume_too(cli, words):
+    assert cli(*words, "--jobs", 1, "--out", "out").returncode == 0
+    first = Path("out/summary.csv").read_text()
+    assert "already stored" in cli(*words, "--jobs", 2, "--out", "out").stderr
+    next(Path("out/store").iterdir()).unlink()
+    assert "1 of 1 done" in cli(*words, "--jobs", 1, "--out", "out").stderr
+    assert Path("out/summary.csv").read_text() == first

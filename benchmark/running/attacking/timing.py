@@ -1,48 +1,150 @@
-"""How long jobs will take, from a few gradients timed here and now."""
+"""How long a cell's jobs will take, from a short pilot of the real thing on this machine."""
 
+import tempfile
 import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
 
-import torch
-
-from gossipleak.benchmark.inputs.plan import Cell
-from gossipleak.benchmark.running.attacking.budget import Budget, victim_images
-from gossipleak.benchmark.running.attacking.jobs import AccuracyJob, TrialsJob
+from gossipleak.attacks.interface.attack import MembershipAttack
+from gossipleak.attacks.interface.listening import Listening
+from gossipleak.benchmark.inputs.plan import Cell, Probe
+from gossipleak.benchmark.running import guard
+from gossipleak.benchmark.running.attacking.budget import Budget
+from gossipleak.benchmark.running.attacking.jobs import AccuracyJob, Share, TrialsJob
+from gossipleak.benchmark.running.attacking.trials import Trials
 from gossipleak.benchmark.running.jobs import Job
 from gossipleak.benchmark.running.work import Effort
+from gossipleak.benchmark.training import utility
+from gossipleak.benchmark.training.simulator import Simulation
 
-_SECONDS_A_VALUE = 3e-9  # to send and mix one weight of one agent
-
-
-def _gradient_seconds(cell: Cell, images: int) -> float:
-    model, times = cell.model, []
-    weights, pixels = torch.full((1, model.size), 0.01), torch.full((1, images, *model.shape), 0.5)
-    for _ in range(3):
-        began = time.perf_counter()
-        model.gradient(weights, pixels, torch.zeros(1, images, dtype=torch.long))
-        times.append(time.perf_counter() - began)
-    return min(times)
+_TIMED_ROUNDS, _PILOT_ROUNDS, _PILOT_TRIALS = 3, 12, 6
+_LARGE_MODEL = 10**6  # weights, from which a pilot has one trial and a tenth of an attack's iterations
+# What reading a round costs an attack, over what simulating it costs.
+_READING = {"selective": 4.0, "membership": 3.0, "other": 0.4}
+_SHADOW_ROUNDS = 12  # likewise for a fit: six shadow runs, and as much again for the regression
 
 
-def efforts(budget: Budget, jobs: list[Job]) -> list[Effort]:
-    cell, training = budget.cell, budget.cell.world.setup.training
-    gradient = _gradient_seconds(cell, min(max(2, training.batch_size), 64)) * max(
-        1, training.batch_size / 64
+def _seconds(action: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    guard.attempt(action)
+    return time.perf_counter() - began
+
+
+@dataclass(frozen=True)
+class _Pace:
+    """Of one attack under one threat."""
+
+    rounds: int  # that it reads
+    once: float  # seconds for a cell
+    each: float  # seconds for a trial
+
+
+class Stopwatch:
+    """Cells that differ only in a defense's options, the seed or the victim's place share their pilots."""
+
+    def __init__(self) -> None:
+        self._rounds: dict[str, float] = {}
+        self._evaluations: dict[str, float] = {}
+        self._paces: dict[str, _Pace] = {}
+
+    def efforts(self, budget: Budget, jobs: list[Job]) -> list[Effort]:
+        cell, found = budget.cell, []
+        fitted: set[int] = set()
+        for job in jobs:
+            if isinstance(job, AccuracyJob):
+                found.append(
+                    Effort(
+                        cell.world.setup.training.rounds * self._round(cell) + self._evaluation(cell), runs=1
+                    )
+                )
+            elif isinstance(job, TrialsJob):
+                places = [_place_of(share, cell) for share in job.shares]
+                paces = [self._pace(cell, cell.probes[place], budget.plans[place]) for place in places]
+                rounds = max([job.transcript_rounds, *(pace.rounds for pace in paces)])
+                seconds = len(job.trials) * rounds * self._round(cell)
+                seconds += sum(len(share.keys) * pace.each for share, pace in zip(job.shares, paces))
+                seconds += sum(pace.once for place, pace in zip(places, paces) if place not in fitted)
+                fitted.update(places)
+                found.append(Effort(seconds, len(job.keys)))
+        return found
+
+    def _round(self, cell: Cell) -> float:
+        """Seconds for one round of one trial."""
+
+        def measure() -> float:
+            rounds = Simulation(cell.world, cell.calibrated, [0]).rounds(_TIMED_ROUNDS + 1)
+            return min(_seconds(lambda: next(rounds)) for _ in range(_TIMED_ROUNDS + 1))
+
+        if (key := _kind(cell)) not in self._rounds:
+            measured = guard.attempt(measure)
+            self._rounds[key] = 0.0 if isinstance(measured, guard.Failure) else measured
+        return self._rounds[key]
+
+    def _evaluation(self, cell: Cell) -> float:
+        """Seconds for measuring the accuracy of a run."""
+        world, training = cell.world, cell.world.setup.training
+        if (key := repr((world.setup.model, world.setup.data))) not in self._evaluations:
+            weights, index = world.blueprint.start("timing"), world.roles().pool[:50]
+            self._evaluations[key] = min(
+                _seconds(lambda: utility.evaluate(cell.model, weights, world.data.train, index))
+                for _ in range(2)
+            ) / len(index)
+        tested = min(training.test_images or len(world.data.test), len(world.data.test))
+        return self._evaluations[key] * (
+            tested * (1 + min(world.graph.agents, 5)) + 1000 * training.checkpoints
+        )
+
+    def _pace(self, cell: Cell, probe: Probe, expected: Listening) -> _Pace:
+        key = repr((_kind(cell), cell.world.setup.victim.images, probe.threat.name, probe.attack))
+        if key not in self._paces:
+            pace = guard.attempt(lambda: self._pilot(cell, probe, expected))
+            self._paces[key] = _Pace(0, 0, 0) if isinstance(pace, guard.Failure) else pace
+        return self._paces[key]
+
+    def _pilot(self, cell: Cell, probe: Probe, expected: Listening) -> _Pace:
+        setup, large, attack = cell.world.setup, cell.model.size > _LARGE_MODEL, probe.attack
+        short = min(
+            setup.training.rounds, max(_PILOT_ROUNDS // (3 if large else 1), getattr(attack, "round", 0) + 2)
+        )
+        training = setup.training.model_copy(update={"rounds": short})
+        world = replace(cell.world, setup=setup.model_copy(update={"training": training}))
+        iterations, cut = getattr(attack, "iterations", None), 1.0
+        if large and isinstance(iterations, int) and iterations >= 30:
+            attack, cut = attack.model_copy(update={"iterations": iterations // 10}), 10.0
+        batches = guard.takes_many(attack) and not large
+        count = min(probe.trials, _PILOT_TRIALS if batches else 1)
+        with tempfile.TemporaryDirectory(prefix="gossipleak-") as scratch:
+            trials = Trials(world, cell.calibrated, range(count), Path(scratch), staging=probe.staging)
+            planning = _seconds(lambda: trials.record([(probe.threat, attack)]))
+            plan = trials.plan_of(probe.threat, attack)
+            # The first call also learns what later trials of the cell reuse.
+            first = 0.0 if batches or large else _seconds(lambda: trials.attack(probe.threat, attack, count))
+            each = cut * _seconds(lambda: trials.attack(probe.threat, attack, count)) / count
+        if not isinstance(plan, Listening):
+            return _Pace(expected.rounds, 0, expected.rounds * self._round(cell) * _READING["other"])
+        rounds = plan.rounds if plan.rounds < short else expected.rounds
+        kind = (
+            "selective"
+            if attack.selective
+            else "membership"
+            if isinstance(attack, MembershipAttack)
+            else "other"
+        )
+        further = max(rounds - short, 0) * self._round(cell)
+        once = planning + max(first - each, 0) + further * _SHADOW_ROUNDS * (not plan.local)
+        return _Pace(rounds, once, each + further * _READING[kind])
+
+
+def _kind(cell: Cell) -> str:
+    setup, stacked = cell.world.setup, cell.defense.stacked
+    work = setup.training.batch_size, setup.training.local_steps, setup.training.optimizer
+    return repr(
+        (setup.model, setup.data, cell.world.graph.agents, work, cell.defense.name, stacked and stacked.name)
     )
-    a_round = cell.world.graph.agents * (
-        0.7 * gradient * training.local_steps + _SECONDS_A_VALUE * cell.model.size
-    )
-    evaluation = _gradient_seconds(cell, min(max(victim_images(cell), 2), 64)) * (
-        0.5 if budget.batch > 8 else 1
-    )
-    found = []
-    for job in jobs:
-        if isinstance(job, AccuracyJob):
-            found.append(Effort(training.rounds * a_round, runs=1))
-        elif isinstance(job, TrialsJob):
-            evaluations = sum(
-                len(share.keys) * share.attack.options.get("iterations", 100) for share in job.shares
-            )
-            found.append(
-                Effort(len(job.trials) * budget.rounds * a_round + evaluations * evaluation, len(job.keys))
-            )
-    return found
+
+
+def _place_of(share: Share, cell: Cell) -> int:
+    """Among the cell's probes."""
+    pairs = [(probe.threat, probe.attack.name, probe.attack.model_dump()) for probe in cell.probes]
+    return pairs.index((share.threat, share.attack.name, share.attack.options))

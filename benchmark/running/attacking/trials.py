@@ -74,9 +74,12 @@ class Trials:
         rounds = max([kept_rounds, *(rounds for rounds, _ in heard)])
         self._notebooks = wiretap.record(self._simulation, rounds, self.paths, wanted, sorted(insiders))
 
+    def plan_of(self, threat: Threat, attack: Attack) -> Listening | Failure:
+        return self._plans[id(threat), id(attack)]
+
     def attack(self, threat: Threat, attack: Attack, count: int) -> list[Outcome]:
         """The outcomes of the first `count` trials, for one of the pairs that were given to `record`."""
-        plan = self._plans[id(threat), id(attack)]
+        plan = self.plan_of(threat, attack)
         if isinstance(plan, Failure):
             return [self._referee.failed(attack, row, plan) for row in range(count)]
         stops = self._simulation.stops[:count]

@@ -49,11 +49,12 @@ class AttackWork(Work):
         return [job for pair in zip(self._budgets, self._keys) for job in self._jobs_of(*pair, store)]
 
     def efforts(self, store: Store) -> list[Effort]:
+        stopwatch = timing.Stopwatch()
         pending = [
             (budget, list(self._jobs_of(budget, keys, store)))
             for budget, keys in zip(self._budgets, self._keys)
         ]
-        return [effort for budget, jobs in pending if jobs for effort in timing.efforts(budget, jobs)]
+        return [effort for budget, jobs in pending if jobs for effort in stopwatch.efforts(budget, jobs)]
 
     def bundle(self) -> Bundle:
         cells = self._plan.cells
