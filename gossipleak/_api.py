@@ -1,6 +1,7 @@
 """The functions of the Python interface. docs/api.md describes them."""
 
 import shlex
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,8 @@ import pandas as pd
 from torch import Tensor, nn
 
 from gossipleak import _commands as commands
-from gossipleak import _recordings as recording
 from gossipleak._cli.console import Console
+from gossipleak._recordings import attacking, opening, telling
 from gossipleak.attacks.interface.attack import ATTACKS, Attack
 from gossipleak.attacks.interface.view import View
 from gossipleak.benchmark.inputs import audit as auditing
@@ -142,8 +143,27 @@ def simulate(suite: PathLike | Mapping[str, Any], transcript: PathLike, *, trial
     return world.data.train.examples(simulation.deals[0].shards[world.setup.victim.agent])
 
 
+def _warn(*texts: str) -> None:
+    for text in filter(None, texts):
+        warnings.warn(text, stacklevel=3)
+
+
+def _open(
+    transcript: PathLike | Sequence[PathLike],
+    model: str | nn.Module | None = None,
+    auxiliary: PathLike | None = None,
+    victim: int | None = None,
+    images: int | None = None,
+    device: str = "cpu",
+) -> opening.Recording:
+    runner.check_device(device)
+    source = None if auxiliary is None else str(Path(auxiliary).expanduser())
+    paths = [Path(path).expanduser() for path in _several(transcript)]
+    return opening.open_recording(paths, model, source, victim, images, device)
+
+
 def view(
-    transcript: PathLike,
+    transcript: PathLike | Sequence[PathLike],
     *,
     model: str | nn.Module | None = None,
     auxiliary: PathLike | None = None,
@@ -151,21 +171,36 @@ def view(
     images: int | None = None,
     device: str = "cpu",
 ) -> View:
-    """What the full eavesdropper has of a transcript. `model` is needed for a model that is not built in."""
-    runner.check_device(device)
-    source = None if auxiliary is None else str(Path(auxiliary).expanduser())
-    return recording.open_view(Path(transcript).expanduser(), model, source, victim, images, device)
+    """What the full eavesdropper has of a transcript, or of the parts of one, given as files or a folder.
+
+    `model` is needed for a model that is not built in. It warns if the recording does not fit its rule.
+    """
+    recording = _open(transcript, model, auxiliary, victim, images, device)
+    _warn(*recording.cautions, telling.misfit(recording.view))
+    return recording.view
 
 
 def attack(
-    source: View | PathLike, attack: str | Attack = "dlg", options: Mapping[str, Any] | None = None
+    source: View | PathLike | Sequence[PathLike],
+    attack: str | Attack | None = None,
+    options: Mapping[str, Any] | None = None,
 ) -> Tensor:
-    """(images, C, H, W) in [0, 1]: the guess from a view, or from a transcript of a built-in model."""
+    """(images, C, H, W) in [0, 1]: the guess from a view, or from a transcript of a built-in model.
+
+    The default attack is that of `gossipleak attack`. It warns where a poor guess would be no evidence.
+    """
     plugging.load_installed()
+    if not isinstance(source, View):
+        recording = _open(source)
+        _warn(*recording.cautions)
+        source = recording.view
+    if isinstance(source, opening.RecordedView):
+        _warn(telling.misfit(source), telling.untested(source))
+    attack = attacking.default_attack(source) if attack is None else attack
     attacker = ATTACKS.build(attack, options or {}) if isinstance(attack, str) else attack
-    return recording.reconstruct(attacker, source if isinstance(source, View) else view(source)).images.clamp(
-        0, 1
-    )
+    attempt = attacking.reconstruct(attacker, source)
+    _warn(telling.doubt(attempt))
+    return attempt.guess.images.clamp(0, 1)
 
 
 def score(truth: Tensor | np.ndarray, guess: Tensor | np.ndarray) -> pd.Series:

@@ -3,19 +3,21 @@
 import shlex
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tomli_w
 
-from gossipleak import _recordings
-from gossipleak.attacks.interface.attack import Attack, Guess
-from gossipleak.attacks.interface.view import View
+from gossipleak._recordings import attacking, pictures, telling
+from gossipleak._recordings.opening import Recording
+from gossipleak.attacks.interface.attack import Attack
 from gossipleak.benchmark import road
 from gossipleak.benchmark.inputs import plans
 from gossipleak.benchmark.inputs.audit import AuditPlan
 from gossipleak.benchmark.inputs.suite import reader, syntax
+from gossipleak.benchmark.judging import single_trial
 from gossipleak.benchmark.reporting.publish import Presentation, publish
 from gossipleak.benchmark.running.keys import digest
 from gossipleak.benchmark.running.output import folder as folders
@@ -23,7 +25,9 @@ from gossipleak.benchmark.running.output import gate, manifest, stored
 from gossipleak.benchmark.running.output.atomic import slug
 from gossipleak.benchmark.running.output.stored import Stored
 from gossipleak.benchmark.running.runner import Backend, Forecast, Listener, Runner
+from gossipleak.benchmark.training.transcript import parts
 from gossipleak.gossip.errors import InputError
+from gossipleak.gossip.examples import Examples
 
 PathLike = str | Path
 
@@ -125,17 +129,46 @@ def audit(
     return road.travel(plan, _folder(out, "audit"), backend, command, listener)
 
 
-def attack(
-    attacker: Attack, view: View, transcript: Path, out: PathLike | None, command: str, listener: Listener
-) -> tuple[Guess, Path]:
-    name = f"{transcript.stem}-{attacker.name}"
-    folder, rows = _folder(out, name), {digest(command, transcript.stat().st_mtime_ns)}
-    folders.check(folder, name, rows)
-    guess = _recordings.reconstruct(attacker, view)
-    with folders.claim(folder, name, rows, listener.say):
-        _recordings.save(
-            guess.images.clamp(0, 1),
-            folder,
-            manifest.begin("recording", name, "", command, str(view.model.device)),
+def _without(truth: np.ndarray, recording: Recording, attacker: Attack) -> Recording:
+    """Only messages may leak, so the attacker gives up any auxiliary image that is the victim's."""
+    view, known = recording.view, recording.view.auxiliary
+    if len(truth) != view.images and not attacker.selective:
+        raise InputError(
+            f"--truth has {len(truth):,} image(s), and agent {view.victim} is recorded as holding "
+            f"{view.images:,}. Give the victim's own images, or set --victim or --images."
         )
-    return guess, folder
+    if known is None:
+        return recording
+    kept = np.flatnonzero(single_trial.are_strangers(known.images.cpu().numpy(), truth)).tolist()
+    strangers = Examples(known.images[kept], known.labels[kept]) if kept else None
+    return replace(recording, view=replace(view, auxiliary=strangers))
+
+
+def attack(
+    attacker: Attack,
+    recording: Recording,
+    paths: Sequence[Path],
+    truth: np.ndarray | None,
+    out: PathLike | None,
+    command: str,
+    listener: Listener,
+) -> list[str]:
+    """Attack, save the guess, and return what there is to say of it."""
+    name = f"{paths[0].absolute().stem}-{attacker.name}"
+    folder = _folder(out, name)
+    rows = {digest(command, *(file.stat().st_mtime_ns for file in parts.files(paths)))}
+    folders.check(folder, name, rows)
+    if truth is not None:
+        recording = _without(truth, recording, attacker)
+    warnings = [f"Warning: {text}" for text in (*recording.cautions, telling.misfit(recording.view)) if text]
+    for warning in warnings:
+        listener.say(warning)
+    attempt = attacking.reconstruct(attacker, recording.view)
+    lines = telling.outcome(attacker, attempt, recording.view)
+    if truth is not None:
+        lines += telling.verdict(attacker, attempt, recording, truth)
+    images = pictures.files(attempt.guess.images.clamp(0, 1).numpy())
+    about = manifest.begin("recording", name, "", command, str(recording.view.model.device))
+    with folders.claim(folder, name, rows, listener.say):
+        folders.write(folder, about, {**images, "notes.txt": "\n".join([*warnings, *lines, ""])})
+    return [*lines, f"See {' and '.join(str(folder / file) for file in images)}."]

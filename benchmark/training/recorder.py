@@ -1,8 +1,11 @@
 """Writing a transcript from someone's own training loop."""
 
 import copy
+import operator
 import warnings
+import zlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,11 +18,19 @@ from torch.nn.modules.dropout import _DropoutNd
 from gossipleak.benchmark.inputs import plugins, topology
 from gossipleak.benchmark.inputs.models import vetting
 from gossipleak.benchmark.inputs.models.blueprint import fixed, trainable
+from gossipleak.benchmark.training.flattening import Flattener, Weights
+from gossipleak.benchmark.training.transcript import layout
 from gossipleak.benchmark.training.transcript.layout import Address, Header, PublicTensors
 from gossipleak.benchmark.training.transcript.writer import Writer
-from gossipleak.gossip.algorithm import DEFENSES
+from gossipleak.defenses.train_then_average import TrainThenAverage
+from gossipleak.gossip.algorithm import DEFENSES, Algorithm
+from gossipleak.gossip.defense import Defense
 from gossipleak.gossip.errors import InputError
+from gossipleak.gossip.local_training import LocalTraining
 from gossipleak.gossip.wire import Levels, Message
+
+OWN = "own:"  # begins the name of a recorded model
+_ONE_BROADCAST = Defense.round, TrainThenAverage.round  # rounds in which each agent sends one model to all
 
 
 def _packed(values: Tensor) -> Message:
@@ -30,13 +41,33 @@ def _packed(values: Tensor) -> Message:
     return Message(values[None])
 
 
+def _rule(defense: str | Algorithm, options: Mapping[str, Any] | None) -> Algorithm:
+    plugins.load_installed()
+    if isinstance(defense, str):
+        return DEFENSES.build(defense, options or {})
+    if not isinstance(defense, Algorithm) or options:
+        raise InputError("Give defense as a name with its options, or as an Algorithm that holds them.")
+    DEFENSES.add(type(defense))  # so that this process can open what it records
+    return defense
+
+
+def _number(value: Any, what: str) -> int:
+    try:
+        return operator.index(value)
+    except TypeError:
+        raise InputError(f"The {what} must be a whole number, not {value!r}.") from None
+
+
 class Recorder:
     """Records the messages of a training loop of your own. Use it in a `with` block, or call `close`.
 
     `model` holds the weights that all agents start from, unless `public_start` is false. `shape` is one
     image's (C, H, W). `graph` is a networkx graph or a list of [i, j] or [i, j, weight]; without weights it
-    gets Metropolis's. `defense` and `options` name the update rule that the loop follows. `victim` is the
-    agent to attack by default, and `images` how many it holds.
+    gets Metropolis's. `defense` is the rule that the loop follows: an `Algorithm`, or its name with
+    `options`. `victim` is the agent to attack by default, and `images` how many it holds. The arguments from
+    `local_steps` on are those of a suite's `training`.
+
+    Each process of a run may have its own recorder and file, for the messages that it sends or hears.
     """
 
     def __init__(
@@ -46,17 +77,27 @@ class Recorder:
         *,
         shape: Sequence[int],
         graph: nx.Graph | Sequence[Sequence[float]],
-        defense: str = "dpsgd",
+        defense: str | Algorithm = "dpsgd",
         options: Mapping[str, Any] | None = None,
         victim: int = 0,
         images: int = 1,
         batch_size: int | None = None,
         public_start: bool = True,
+        local_steps: int = 1,
+        optimizer: str = "sgd",
+        momentum: float = 0.0,
+        weight_decay: float = 0.0,
+        sampling: str = "replacement",
     ) -> None:
-        plugins.load_installed()
-        rule = DEFENSES.build(defense, options or {})
-        links = topology.from_links(topology.links_of(graph) if isinstance(graph, nx.Graph) else graph)
-        self._graph = links
+        rule = _rule(defense, options)
+        training = {
+            "local_steps": local_steps,
+            "optimizer": optimizer,
+            "momentum": momentum,
+            "weight_decay": weight_decay,
+            "sampling": sampling,
+        }
+        self._graph = topology.from_links(topology.links_of(graph) if isinstance(graph, nx.Graph) else graph)
         layers = list(model.modules()) if isinstance(model, nn.Module) else []
         if any(isinstance(layer, _DropoutNd) and layer.training and layer.p for layer in layers):
             warnings.warn(
@@ -67,55 +108,107 @@ class Recorder:
         )
         module, name = copy.deepcopy(model), type(model).__name__
         vetting.prepare(module, tuple(shape), name)
+        self._flattener = Flattener(module)
         start = trainable(vetting.set_batchnorm(module, batchnorm))
         fields = {
-            "model": f"own:{name}",
+            "model": OWN + name,
             "shape": list(shape),
             "classes": vetting.try_out(module, tuple(shape), 2, 2, name),
             "size": len(start),
             "batchnorm": batchnorm,
             "defense": rule.name,
             "options": rule.model_dump(mode="json"),
-            "agents": links.agents,
-            "links": [list(link) for link in links.links],
+            "agents": self._graph.agents,
+            "links": [list(link) for link in self._graph.links],
             "batch_size": images if batch_size is None else batch_size,
             "victim": victim,
             "images": images,
+            "training": LocalTraining.parse(training, "the recorder"),
         }
-        self._header, self._round, self._heard = Header.parse(fields, "the recorder"), -1, set[int]()
+        self._header, self._round = Header.parse(fields, "the recorder"), -1
+        self._one_broadcast = type(rule).round in _ONE_BROADCAST
+        self._crossed: dict[tuple[int, int], set[int]] = {}  # this round's exchanges on each link
+        self._checksums: dict[int, int] = {}  # of each sender's one broadcast in this round
         public = PublicTensors(start if public_start else None, fixed(module))
         try:
             Path(path).expanduser().parent.mkdir(parents=True, exist_ok=True)
             self._writer: Writer | None = Writer(Path(path).expanduser(), self._header, public)
         except OSError as error:
             raise InputError(f"Cannot write {path}: {error.strerror}. Check the path.") from None
+        self._writer.flush()
 
-    def record(self, round: int, sender: int, message: Tensor | nn.Module) -> None:
-        """What `sender` broadcast: a module, or its trainable weights as one vector. Rounds count from 0."""
-        values = (
-            (trainable(message) if isinstance(message, nn.Module) else torch.as_tensor(message))
-            .detach()
-            .flatten()
-        )
+    def record(
+        self,
+        round: int,
+        sender: int,
+        message: Weights,
+        receiver: int | None = None,
+        exchange: int | None = None,
+    ) -> None:
+        """What `sender` sent to all its neighbours, or to `receiver` alone. Rounds count from 0.
+
+        `message` is a module, a state dict, a list of arrays or one vector. If the rule has several exchanges
+        a round, they count from 0 in the order of the calls for each link, unless `exchange` gives the number.
+        """
         if self._writer is None:
             raise InputError("The recorder is closed. Record inside its `with` block.")
-        if round < max(self._round, 0) or (round == self._round and sender in self._heard):
+        values = self._values(message)
+        address = self._address(_number(round, "round"), _number(sender, "sender"), receiver, exchange)
+        if address.round > self._round:
+            self._round, self._crossed, self._checksums = address.round, {}, {}
+        is_copy = self._one_broadcast and self._is_copy(address, values)
+        for neighbour in address.receivers:
+            self._crossed.setdefault((address.sender, neighbour), set()).add(address.exchange)
+        if is_copy:
+            return
+        if self._one_broadcast:
+            address = replace(address, receivers=tuple(self._graph.neighbours(address.sender)), direct=False)
+        self._writer.write(address, _packed(values), 0)
+        self._writer.flush()
+
+    def _values(self, message: Weights) -> Tensor:
+        values, size = self._flattener.vector(message), self._header.size
+        fits = len(values) == size if self._one_broadcast else 0 < len(values) <= layout.MAX_MESSAGE * size
+        if not fits:
             raise InputError(
-                f"Agent {sender}'s message of round {round} is out of order. "
-                "Record each agent once a round, and finish a round before the next."
-            )
-        if not 0 <= sender < self._header.agents:
-            raise InputError(f"The sender, {sender}, is not one of agents 0 to {self._header.agents - 1}.")
-        if len(values) != self._header.size:
-            raise InputError(
-                f"The message has {len(values):,} values and the model {self._header.size:,} trainable "
+                f"The message has {len(values):,} values and the model {size:,} trainable "
                 "weights. Send those, in the order of model.parameters()."
             )
-        self._heard = {sender} if round > self._round else self._heard | {sender}
-        self._round = round
-        self._writer.write(
-            Address(round, 0, sender, tuple(self._graph.neighbours(sender))), _packed(values.float().cpu()), 0
-        )
+        return values
+
+    def _address(self, k: int, sender: int, receiver: int | None, exchange: int | None) -> Address:
+        if not 0 <= sender < self._header.agents:
+            raise InputError(f"The sender, {sender}, is not one of agents 0 to {self._header.agents - 1}.")
+        neighbours = tuple(self._graph.neighbours(sender))
+        receivers = neighbours if receiver is None else (_number(receiver, "receiver"),)
+        if receivers[0] not in neighbours:
+            raise InputError(
+                f"The graph has no link from agent {sender} to {receiver}. Give the run's graph."
+            )
+        crossed = self._crossed if k == self._round else {}
+        taken = {number for neighbour in receivers for number in crossed.get((sender, neighbour), ())}
+        number = max(taken, default=-1) + 1 if exchange is None else _number(exchange, "exchange")
+        in_range = max(self._round, 0) <= k < layout.MAX_ROUNDS and 0 <= number < 2**32
+        if not in_range or number in taken or (number and self._one_broadcast):
+            often = f"a round, as {self._header.defense} sends" if self._one_broadcast else "an exchange"
+            raise InputError(
+                f"Agent {sender}'s message of round {k} is out of order. "
+                f"Record each agent once {often}, and finish a round before the next."
+            )
+        return Address(k, number, sender, receivers, direct=receiver is not None)
+
+    def _is_copy(self, address: Address, values: Tensor) -> bool:
+        """Frameworks send a broadcast to one neighbour after another. It is stored once."""
+        if not address.direct:
+            return False
+        checksum, earlier = zlib.crc32(values.numpy().data), self._checksums.get(address.sender)
+        if earlier not in (None, checksum):
+            raise InputError(
+                f"Agent {address.sender} sends different messages to its neighbours in round {address.round}, "
+                f"and under {self._header.defense} all get the same. Name a defense that uses agents.send."
+            )
+        self._checksums[address.sender] = checksum
+        return earlier is not None
 
     def close(self) -> None:
         if self._writer is not None:

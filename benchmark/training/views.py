@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gossipleak.attacks.interface.view import Round, View
 from gossipleak.benchmark.training.transcript.layout import Header
+from gossipleak.benchmark.training.transcript.parts import Parts
 from gossipleak.benchmark.training.transcript.reader import Transcript
 from gossipleak.gossip.algorithm import DEFENSES
 from gossipleak.gossip.examples import Examples
@@ -64,7 +65,7 @@ def blank(header: Header, graph: Graph, start: Tensor | None, adversary: Adversa
 
 
 def view(
-    transcript: Transcript, adversary: Adversary, grants: Grants, rounds: int, local: bool = False
+    transcript: Transcript | Parts, adversary: Adversary, grants: Grants, rounds: int, local: bool = False
 ) -> View:
     """The first `rounds` rounds as the adversary hears them."""
     header, device, private = transcript.header, adversary.model.device, grants.private

@@ -98,9 +98,19 @@ def parser() -> argparse.ArgumentParser:
 
     attack = add("attack", "attack a recording, with no ground truth needed")
     attack.add_argument(
-        "transcript", metavar="TRANSCRIPT", help="a file from a Recorder, or from a suite's transcripts key"
+        "transcript",
+        metavar="TRANSCRIPT",
+        nargs="+",
+        help="a file from a Recorder or a suite's transcripts key; or the parts of one run, or their folder",
     )
-    attack.add_argument("--attack", metavar="NAME", default="dlg", help="the attack (default: dlg)")
+    attack.add_argument(
+        "--attack",
+        metavar="NAME",
+        help="the attack (default: dlg; with local steps or another kind of rule, tracking or span)",
+    )
+    attack.add_argument(
+        "--truth", metavar="PATH", help="the victim's images, to score the guess: pictures, .npy or .npz"
+    )
     _shared(attack, "TRANSCRIPT-NAME", "set an option of the attack, as in iterations=1000")
     attack.add_argument("--model", metavar="FILE.py:FACTORY", help="the model's code, unless it is built in")
     attack.add_argument(

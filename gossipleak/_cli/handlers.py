@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from gossipleak import _commands as commands
-from gossipleak import _recordings as recording
 from gossipleak._cli import catalogue, scaffold
 from gossipleak._cli.console import Console
 from gossipleak._cli.printing import print_forecast, print_report
+from gossipleak._recordings import attacking, opening
 from gossipleak.attacks.interface.attack import ATTACKS
 from gossipleak.benchmark.inputs import audit, plugins
 from gossipleak.benchmark.inputs.audit import AuditPlan, Game
+from gossipleak.benchmark.inputs.data import truth
 from gossipleak.benchmark.inputs.suite.syntax import parse_value
 from gossipleak.benchmark.reporting.publish import Presentation
 from gossipleak.benchmark.running.runner import Backend, check_device
@@ -72,26 +73,24 @@ def _audit(arguments: Namespace) -> int:
 def _attack(arguments: Namespace) -> int:
     plugins.load(arguments.plugin)
     check_device(arguments.device)
-    attack, path = (
-        ATTACKS.build(arguments.attack, _settings(arguments)),
-        Path(arguments.transcript).expanduser(),
+    settings, paths = _settings(arguments), [Path(path).expanduser() for path in arguments.transcript]
+    attack = None if arguments.attack is None else ATTACKS.build(arguments.attack, settings)
+    recording = opening.open_recording(
+        paths, arguments.model, arguments.auxiliary, arguments.victim, arguments.images, arguments.device
     )
-    view = recording.open_view(
-        path, arguments.model, arguments.auxiliary, arguments.victim, arguments.images, arguments.device
-    )
-    command = _command(arguments, [arguments.transcript], "attack", "model", "auxiliary", "victim", "images")
+    if attack is None:
+        arguments.attack = attacking.default_attack(recording.view)
+        attack = ATTACKS.build(arguments.attack, settings)
+    shape = recording.view.model.shape
+    real = None if arguments.truth is None else truth.read(Path(arguments.truth).expanduser(), shape)
+    keys = "attack", "model", "auxiliary", "victim", "images", "truth"
+    command = _command(arguments, list(arguments.transcript), *keys)
     try:
-        guess, folder = commands.attack(attack, view, path, arguments.out, command, Console())
-    except recording.AttackFailed as error:
+        lines = commands.attack(attack, recording, paths, real, arguments.out, command, Console())
+    except attacking.AttackFailed as error:
         print(error, file=sys.stderr)
         return 1
-    fit = (
-        f" Its residual is {guess.residual:.2g}: 0 explains the messages in full, 1 not at all."
-        if guess.residual >= 0
-        else ""
-    )
-    print(f"{attack.name} guessed {view.images} image(s) of agent {view.victim}.{fit}")
-    print(f"See {folder / 'guess.png'} and {folder / 'guess.npz'}.")
+    print("\n".join(lines))
     return 0
 
 

@@ -22,6 +22,7 @@ from gossipleak.gossip.wire import Code, Floats, Levels, Signs, Sparse
 
 VERSION = 2
 MAGIC, END = b"GOSSIPLK", b"GOSSIPND"
+UNFINISHED = b"GOSSIPON"  # stands for MAGIC until the file is closed, so a cut copy is not taken for a crash
 PREAMBLE = struct.Struct("<8sIIQI")  # magic, version, header bytes, tensor bytes, CRC-32 of both
 RECORD_1 = struct.Struct("<IIBB?xfI")  # round, sender, code, levels, sparse, scale, payload bytes
 RECORD = struct.Struct("<IIBB??fIIII")  # the same with `direct` for the pad, then exchange, values, receivers

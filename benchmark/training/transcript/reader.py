@@ -13,18 +13,20 @@ import safetensors.torch
 import torch
 
 from gossipleak.benchmark.training.transcript import layout
-from gossipleak.benchmark.training.transcript.layout import Header, PublicTensors
+from gossipleak.benchmark.training.transcript.layout import Address, Header, PublicTensors
 from gossipleak.gossip.errors import InputError
 from gossipleak.gossip.graph import Graph
 from gossipleak.gossip.threats import Hears
 from gossipleak.gossip.wire import Packet
 
 
-def _everything(k: int, sender: int, receivers: Collection[int]) -> bool:
+def everything(k: int, sender: int, receivers: Collection[int]) -> bool:
     return True
 
 
 class Transcript:
+    """One file. If its writer never closed it, `finished` is false and it ends at its last whole message."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         try:
@@ -38,22 +40,19 @@ class Transcript:
 
     def _open(self, file: BinaryIO, size: int) -> None:
         preamble = file.read(layout.PREAMBLE.size)
-        if not preamble.startswith(layout.MAGIC):
+        if not preamble.startswith((layout.MAGIC, layout.UNFINISHED)):
             raise InputError(
                 f"{self.path} is not a transcript. Make one with a suite's transcripts key or a Recorder."
             )
         if size < layout.PREAMBLE.size + layout.FOOTER.size:
             raise self._damaged("it ends in its preamble")
-        _, self.version, text_size, blob_size, checksum = layout.PREAMBLE.unpack(preamble)
+        magic, self.version, text_size, blob_size, checksum = layout.PREAMBLE.unpack(preamble)
         if not 1 <= self.version <= layout.VERSION:
             raise InputError(
                 f"{self.path} has format version {self.version}, which this release lacks. Upgrade gossipleak."
             )
-        self._first, self._last = layout.PREAMBLE.size + text_size + blob_size, size - layout.FOOTER.size
-        file.seek(self._last)
-        self.rounds, stated_size, end = layout.FOOTER.unpack(file.read())
-        if (end, stated_size) != (layout.END, size):
-            raise self._damaged("its end mark is missing, as when a recorder is never closed")
+        self.finished, self._first = magic == layout.MAGIC, layout.PREAMBLE.size + text_size + blob_size
+        self.rounds, self._last = self._footer(file, size) if self.finished else self._salvage(file, size)
         if text_size > layout.MAX_HEADER or blob_size > layout.MAX_TENSORS or self._first > self._last:
             raise self._damaged(
                 f"it claims a header of {text_size + blob_size:,} bytes, past its size or the limit"
@@ -79,6 +78,26 @@ class Transcript:
         self.public = PublicTensors(
             start, {name.removeprefix("fixed."): value for name, value in tensors.items()}
         )
+
+    def _footer(self, file: BinaryIO, size: int) -> tuple[int, int]:
+        """The rounds, and the byte at which the messages end."""
+        file.seek(size - layout.FOOTER.size)
+        rounds, stated_size, end = layout.FOOTER.unpack(file.read(layout.FOOTER.size))
+        if (end, stated_size) != (layout.END, size):
+            raise self._damaged("its end mark is missing")
+        return rounds, size - layout.FOOTER.size
+
+    def _salvage(self, file: BinaryIO, size: int) -> tuple[int, int]:
+        """What the footer would have said, had the file been closed after its last whole message."""
+        rounds, end, fixed = 0, min(self._first, size), layout.RECORD.size + layout.CRC.size
+        while end + fixed <= size:
+            file.seek(end)
+            k, *_, payload, _, _, receivers = layout.RECORD.unpack(file.read(layout.RECORD.size))
+            after = end + fixed + 4 * receivers + payload
+            if after > size or not receivers:  # a machine that loses power may leave zeros
+                break
+            rounds, end = k + 1, after
+        return rounds, end
 
     @cached_property
     def graph(self) -> Graph:
@@ -128,11 +147,17 @@ class Transcript:
                 previous = k
                 yield k, packet
 
-    def verify(self) -> int:
-        """Read every message, so that damage shows before any work starts. Returns the rounds in use."""
-        return max((k + 1 for k, _ in self._records(_everything)), default=0)
+    def addresses(self) -> Iterator[Address]:
+        """Of every message. Each is read in full, so that damage shows before any work starts."""
+        for k, packet in self._records(everything):
+            assert packet is not None
+            yield Address(k, packet.exchange, packet.sender, packet.receivers, packet.direct)
 
-    def read(self, hears: Hears = _everything) -> Iterator[list[Packet]]:
+    def verify(self) -> int:
+        """The rounds in use, once every message is known to be sound."""
+        return max((address.round + 1 for address in self.addresses()), default=0)
+
+    def read(self, hears: Hears = everything) -> Iterator[list[Packet]]:
         """The messages that are heard of each round in turn."""
         current: list[Packet] = []
         done = 0

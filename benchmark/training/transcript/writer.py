@@ -12,7 +12,7 @@ from gossipleak.gossip.wire import Message
 
 
 class Writer:
-    """Messages must come in order of round. The file is complete only after `close`."""
+    """Messages must come in order of round. Until `close`, the file is marked as unfinished."""
 
     def __init__(self, path: Path, header: Header, public: PublicTensors) -> None:
         tensors = {f"fixed.{name}": value for name, value in public.fixed.items()}
@@ -21,9 +21,8 @@ class Writer:
         text, blob = header.model_dump_json().encode(), safetensors.torch.save(tensors)
         self._file = path.open("wb")
         checksum = zlib.crc32(blob, zlib.crc32(text))
-        self._file.writelines(
-            [layout.PREAMBLE.pack(layout.MAGIC, layout.VERSION, len(text), len(blob), checksum), text, blob]
-        )
+        preamble = layout.PREAMBLE.pack(layout.UNFINISHED, layout.VERSION, len(text), len(blob), checksum)
+        self._file.writelines([preamble, text, blob])
 
     def write(self, address: Address, message: Message, row: int) -> None:
         """Write one row of `message`."""
@@ -44,6 +43,12 @@ class Writer:
         checksum = zlib.crc32(payload, zlib.crc32(receivers, zlib.crc32(record)))
         self._file.writelines([record, layout.CRC.pack(checksum), receivers, payload])
 
+    def flush(self) -> None:
+        """What is written so far will outlast this process, however it ends."""
+        self._file.flush()
+
     def close(self, rounds: int) -> None:
         with self._file:
             self._file.write(layout.FOOTER.pack(rounds, self._file.tell() + layout.FOOTER.size, layout.END))
+            self._file.seek(0)
+            self._file.write(layout.MAGIC)

@@ -1,0 +1,91 @@
+"""The images that a recorded victim really held: a picture, a folder of pictures, or a NumPy file."""
+
+import math
+import zipfile
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from gossipleak.benchmark.inputs.data import brightness, picture
+from gossipleak.benchmark.inputs.data.dataset import check_size
+from gossipleak.gossip.errors import InputError
+
+_KEYS = ("truth", "images", "x_train", "x")
+
+
+def read(path: Path, shape: tuple[int, ...]) -> np.ndarray:
+    """(n, C, H, W) float32 in [0, 1], where `shape` is (C, H, W)."""
+    if not path.exists():
+        raise InputError(f"There is no {path}. Give --truth a picture, a folder of them, or a NumPy file.")
+    if path.suffix.lower() in (".npy", ".npz") and not path.is_dir():
+        return _scaled(_arranged(_array(path), shape, path), path)
+    files = _pictures_in(path) if path.is_dir() else [path]
+    if not files:
+        raise InputError(f"{path} holds no pictures. Give --truth those that the victim trained on.")
+    check_size(4 * len(files) * math.prod(shape), str(path))
+    deep_white = brightness.full_scale(max(map(picture.deep_peak, files)))
+    pictures = [picture.read(file, None, deep_white).transpose(2, 0, 1) for file in files]
+    return _scaled(
+        np.concatenate([_arranged(x[None], shape, file) for x, file in zip(pictures, files)]), path
+    )
+
+
+def _pictures_in(folder: Path) -> list[Path]:
+    known = Image.registered_extensions().keys() - {".pdf"}
+    files = [file for file in sorted(folder.rglob("*")) if file.suffix.lower() in known and file.is_file()]
+    return [file for file in files if not any(part[0] == "." for part in file.relative_to(folder).parts)]
+
+
+def _array(path: Path) -> np.ndarray:
+    try:
+        if not zipfile.is_zipfile(path):
+            return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
+        with zipfile.ZipFile(path) as archive:
+            check_size(sum(member.file_size for member in archive.infolist()), str(path))
+        with np.load(path, allow_pickle=False) as file:
+            keys = [key for key in file.files if key.lower() in _KEYS] or file.files
+            if len(keys) != 1:
+                raise InputError(f"{path} holds {', '.join(keys) or 'nothing'}. Name one array images.")
+            return np.asarray(file[keys[0]])
+    except InputError:
+        raise
+    except Exception as error:  # zipfile, zlib and numpy's header parser each have errors of their own
+        raise InputError(
+            f"{path} is damaged or holds pickled objects ({error}). Save a plain array with numpy.save."
+        ) from None
+
+
+def _arranged(values: np.ndarray, shape: tuple[int, ...], where: Path) -> np.ndarray:
+    """One image or several, with channels first, last or absent, or as flat rows."""
+    channels, height, width = shape
+    if values.dtype.kind in "buif" and values.size:
+        for count in dict.fromkeys([channels, 1, 3]):
+            images = None
+            if values.shape[-3:] == (count, height, width) and values.ndim <= 4:
+                images = values.reshape(-1, count, height, width)
+            elif values.shape[-3:] == (height, width, count) and values.ndim <= 4:
+                images = values.reshape(-1, height, width, count).transpose(0, 3, 1, 2)
+            elif count == 1 and values.shape[-2:] == (height, width) and values.ndim <= 3:
+                images = values.reshape(-1, 1, height, width)
+            elif values.shape[-1:] == (count * height * width,) and values.ndim <= 2:
+                images = values.reshape(-1, count, height, width)
+            if images is not None and count == channels:
+                return images
+            if images is not None and (images == images[:, :1]).all():  # grey, however it is stored
+                return images[:, :1].repeat(channels, 1)
+    raise InputError(
+        f"{where} holds {values.dtype} of shape {values.shape}, and the recorded model reads images of "
+        f"shape {tuple(shape)}. Give the images as the model saw them."
+    )
+
+
+def _scaled(images: np.ndarray, where: Path) -> np.ndarray:
+    try:
+        white = brightness.white([images], str(where))
+    except InputError:
+        raise InputError(
+            f"{where}: pixels run from {images.min():g} to {images.max():g}. Give them in [0, 1] or "
+            "[0, 255], with any normalization undone."
+        ) from None
+    return (images / white).astype(np.float32).clip(0, 1)

@@ -1,0 +1,1 @@
+"""Whether a recording follows the rule that it declares. It is told from the messages alone."""

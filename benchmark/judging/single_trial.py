@@ -1,0 +1,112 @@
+"""Judging the guess from one recording. It can show a leak. One trial can never rule one out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from gossipleak.benchmark.inputs.data import roles
+from gossipleak.benchmark.inputs.data.dataset import Dataset
+from gossipleak.benchmark.judging import recovery, scoring
+from gossipleak.benchmark.judging.evidence import SIGNIFICANCE
+from gossipleak.benchmark.judging.verdicts import LEAKS, NO_VERDICT, Ruling
+
+_LARGE_SHARE = 0.25  # of the victim's images, rebuilt outright
+_LEAST_CHANCE = 1e-5  # of rebuilding an image blindly
+_COPY = 0.02  # images whose pixels differ by less, as a root mean square, are one image
+_VOTERS = 7  # the nearest images, whose classes tell a true image's
+_MOST_COMPARED = 10_000
+
+
+@dataclass(frozen=True)
+class Judgement:
+    scores: str  # in words, beside what a guess that saw no message scores
+    ruling: Ruling
+
+
+def _squares(images: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """(images, others) the mean squared difference of their pixels."""
+    one, other = images.reshape(len(images), -1), others.reshape(len(others), -1)
+    squares = np.square(one).sum(1)[:, None] + np.square(other).sum(1) - 2 * one @ other.T
+    return squares / one.shape[1]
+
+
+def are_strangers(images: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """(n,) whether each of `images`, (n, C, H, W), is none of the victim's."""
+    return _squares(images, truth).min(1) > _COPY**2
+
+
+def _outsiders(data: Dataset, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Images and labels that neither the victim nor the attacker had."""
+    unseen = np.setdiff1d(np.arange(len(data.train)), roles.auxiliary(data))
+    index = np.random.default_rng(0).permutation(unseen)[:_MOST_COMPARED]
+    images = data.train.images(index).numpy()
+    kept = are_strangers(images, truth)
+    return images[kept], data.train.labels[index][kept]
+
+
+def _beats(hits: int, count: int, chance: float) -> bool:
+    return bool(special.bdtrc(hits - 1, count, chance) < SIGNIFICANCE)
+
+
+def _ruling(leaks: bool, evidence: str, doubt: str) -> Ruling:
+    if leaks:
+        return Ruling(LEAKS, evidence)
+    return Ruling(NO_VERDICT, doubt or "this attack failed once, and one trial cannot rule out a leak")
+
+
+def of_selection(truth: np.ndarray, guesses: np.ndarray, data: Dataset | None, doubt: str) -> Judgement:
+    """For an attack that returns only the images that it is sure of. `doubt` says why a miss means little."""
+    controls = truth[:0] if data is None else _outsiders(data, truth)[0][:3000]
+    found = recovery.score(truth, guesses, controls)
+    hits = len(found.pairs)
+    scores = f"It rebuilt {hits:,} of the {len(truth):,} true images"
+    scores += f", at mean SSIM {found.ssim:.2f}" if hits else ""
+    scores += (
+        f", and {found.null_recovered:.1%} of images that the victim never held." if len(controls) else "."
+    )
+    chance = max(found.null_recovered if len(controls) else 0, _LEAST_CHANCE)
+    return Judgement(scores, _ruling(_beats(hits, len(truth), chance), f"{hits:,} image(s) rebuilt", doubt))
+
+
+def _lineups(truth: np.ndarray, data: Dataset | None) -> list[np.ndarray]:
+    """The decoys for each true image, from the class that it resembles. None without data."""
+    images, labels = (truth[:0], np.empty(0, int)) if data is None else _outsiders(data, truth)
+    if not len(images):
+        return []
+    votes = labels[_squares(truth, images).argsort(1)[:, :_VOTERS]]
+    classes = [np.bincount(row).argmax() for row in votes]
+    decoys = {label: images[labels == label][: roles.LINEUP - 1] for label in set(classes)}
+    return [decoys[label] for label in classes]
+
+
+def of_reconstruction(truth: np.ndarray, guess: np.ndarray, data: Dataset | None, doubt: str) -> Judgement:
+    """Both are (n, C, H, W). `data` gives the floor and the line-ups. `doubt` says why a miss means little."""
+    guess, lineups, count = scoring.matched(truth, guess), _lineups(truth, data), len(truth)
+    blanks = [np.full_like(truth, shade) for shade in (0, 0.5, 1)]
+    floor = np.stack([decoys.mean(0) for decoys in lineups]) if lineups else None
+    floor = max([*blanks, *([] if floor is None else [floor])], key=lambda blind: scoring.ssim(truth, blind))
+    similar, blind = (
+        np.array([scoring.ssim(a[None], b[None]) for a, b in zip(truth, x)]) for x in (guess, floor)
+    )
+    scores = (
+        f"SSIM {similar.mean():.2f}, PSNR {scoring.psnr(truth, guess):.1f} dB, MSE "
+        f"{scoring.mse(truth, guess):.2g}. A guess that saw no message scores SSIM {blind.mean():.2f}."
+    )
+    rebuilt = (similar >= scoring.SUCCESS_SSIM) & (1 - similar < (1 - blind) / 2)
+    if not lineups:
+        scores += " Give --auxiliary to test re-identification too."
+        return Judgement(
+            scores, _ruling(rebuilt.mean() >= _LARGE_SHARE, f"{rebuilt.sum()} image(s) rebuilt", doubt)
+        )
+    picked = np.array(
+        [scoring.picks_first(guess, np.concatenate([x[None], decoys])) for x, decoys in zip(truth, lineups)]
+    )
+    hits, chance = int(picked.sum()), float(np.mean([1 / (1 + len(decoys)) for decoys in lineups]))
+    scores += (
+        f" It re-identifies {hits} of {count} among others of their class, where chance is {chance:.0%}."
+    )
+    rebuilt &= picked
+    leaks = rebuilt.mean() >= _LARGE_SHARE or _beats(hits, count, chance)
+    doubt = doubt or ("that points to a leak, but one trial is too few to beat chance" if hits else "")
+    return Judgement(scores, _ruling(leaks, f"{hits} image(s) re-identified, {rebuilt.sum()} rebuilt", doubt))

@@ -1,0 +1,62 @@
+"""One attack on one recording."""
+
+from dataclasses import dataclass
+
+from gossipleak.attacks.interface.attack import Attack, Guess, MembershipAttack
+from gossipleak.attacks.interface.inversion import Inversion
+from gossipleak.attacks.interface.view import View
+from gossipleak.attacks.solvers.layers import Layer
+from gossipleak.benchmark.running import guard
+from gossipleak.benchmark.running.jobs import one_thread
+from gossipleak.gossip.defense import Defense
+from gossipleak.gossip.errors import InputError
+
+
+class AttackFailed(RuntimeError):
+    """The attack raised, or returned something that is not images. The message holds its traceback."""
+
+
+@dataclass(frozen=True)
+class Attempt:
+    guess: Guess
+    doubt: str  # why this attack's failure would be no evidence of privacy; or nothing
+
+
+def default_attack(view: View) -> str:
+    """DLG where a round is one plain step, and otherwise an attack that can read the rounds."""
+    if isinstance(view.defense, Defense) and view.training.plain:
+        return "dlg"
+    layer = Layer.first_of(view.model)
+    has_room = layer is not None and view.batch_size * view.training.local_steps < layer.dense.outputs
+    return "span" if view.images > view.batch_size and has_room else "tracking"
+
+
+def _mismatch(attack: Attack, view: View) -> str:
+    if not isinstance(attack, Inversion) or view.training.local_steps == 1:
+        return ""
+    return (
+        f"{attack.name} matches one gradient, and a round here has {view.training.local_steps} local steps, "
+        "which --attack tracking follows"
+    )
+
+
+def reconstruct(attack: Attack, view: View) -> Attempt:
+    if isinstance(attack, MembershipAttack):
+        raise InputError(
+            f"{attack.name} scores candidate images, and a recording has none. Run it in a suite."
+        )
+    mismatch = _mismatch(attack, view)
+    with one_thread():
+        plan = guard.attempt(lambda: attack.listening_plan(view))
+        if isinstance(plan, guard.Failure):
+            failure = plan
+        elif isinstance(result := guard.reconstruct(attack, [view.until(plan.rounds)])[0], Guess):
+            return Attempt(result, mismatch or plan.doubt)
+        else:
+            failure = result
+    advice = "Choose another attack, or see gossipleak attack --help."
+    if attack.name != (better := default_attack(view)) != "dlg":
+        advice = f"Try --attack {better}, which reads local steps and any rule."
+    if failure.status.startswith(guard.LACKING):
+        raise InputError(f"{attack.name} {failure.status}. {advice}")
+    raise AttackFailed(f"{attack.name} failed.\n{failure.log}{advice}")

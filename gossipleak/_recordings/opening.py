@@ -1,0 +1,131 @@
+"""From the files of a recording to what their eavesdropper has, and whether that fits the declared rule."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from torch import nn
+
+from gossipleak._recordings import models
+from gossipleak.attacks.interface.view import View
+from gossipleak.benchmark.inputs import plugins
+from gossipleak.benchmark.inputs.data import roles, sources
+from gossipleak.benchmark.inputs.data.dataset import Dataset
+from gossipleak.benchmark.judging.fit.check import check
+from gossipleak.benchmark.judging.fit.findings import Fit, untested
+from gossipleak.benchmark.running import guard
+from gossipleak.benchmark.running.jobs import one_thread
+from gossipleak.benchmark.training import views
+from gossipleak.benchmark.training.recorder import OWN
+from gossipleak.benchmark.training.transcript.layout import Header
+from gossipleak.benchmark.training.transcript.parts import Parts
+from gossipleak.gossip.algorithm import DEFENSES
+from gossipleak.gossip.errors import InputError
+from gossipleak.gossip.graph import Graph
+from gossipleak.gossip.threats import Eavesdropper, Hears, Threat
+
+MAX_GUESSED = 2**24  # pixel values of all the victim's images together
+
+
+@dataclass(frozen=True)
+class RecordedView(View):
+    fit: Fit = field(default_factory=Fit)
+
+
+@dataclass(frozen=True)
+class Recording:
+    view: RecordedView
+    data: Dataset | None  # that the auxiliary images are from
+    cautions: tuple[str, ...]
+
+
+class _Recorded(Threat):
+    """Hears what was recorded, so that shadow runs miss the same messages."""
+
+    name = "recorded"
+
+    senders: dict[int, set[int]]
+    """By round."""
+
+    def listens(self, k: int) -> bool:
+        return k in self.senders
+
+    def hearing(self, graph: Graph, victim: int) -> Hears:
+        return lambda k, sender, receivers: sender in self.senders.get(k, ())
+
+
+def _threat(parts: Parts) -> Threat:
+    whole = len(parts.senders) == parts.rounds and all(
+        len(senders) == parts.header.agents for senders in parts.senders.values()
+    )
+    simulated = not parts.header.model.startswith(OWN)
+    return Eavesdropper() if whole or simulated else _Recorded(senders=dict(parts.senders))
+
+
+def _gaps(parts: Parts, victim: int) -> list[str]:
+    heard = set[int]().union(*parts.senders.values())
+    missing = sorted({victim, *parts.graph.neighbours(victim)} - heard)
+    if not missing or parts.graph.changes:
+        return []
+    return [
+        f"No message of agent {missing[0]} is recorded, and an attack on agent {victim} reads them. "
+        "Give every part of the recording."
+    ]
+
+
+def _header(parts: Parts, victim: int | None, images: int | None) -> Header:
+    recorded = parts.header if victim is None else parts.describing(victim)
+    changes = {key: value for key, value in (("victim", victim), ("images", images)) if value is not None}
+    header = Header.parse(recorded.model_dump() | changes, "the attack")
+    if header.images * math.prod(header.shape) > MAX_GUESSED:
+        raise InputError(
+            f"{header.images:,} images are past the limit of {MAX_GUESSED:,} pixel values to guess. "
+            "Lower --images."
+        )
+    if header.defense not in DEFENSES.classes:
+        raise InputError(
+            f"The transcript's defense, {header.defense!r}, is not built in. Give its file with --plugin."
+        )
+    return header
+
+
+def _auxiliary(source: str, header: Header) -> Dataset:
+    _, height, width = header.shape
+    data = sources.load(source, None if source in sources.SOURCES or height != width else height)
+    if data.shape != tuple(header.shape) or data.classes > header.classes or not len(roles.auxiliary(data)):
+        raise InputError(
+            f"{source} has {data.classes} classes of shape {data.shape}. Auxiliary images need "
+            f"shape {tuple(header.shape)}, the model's classes, and ten or more a class."
+        )
+    return data
+
+
+def _fit(view: View, header: Header) -> Fit:
+    with one_thread(), guard.seeded(0):
+        fit = guard.attempt(lambda: check(view))
+    if isinstance(fit, guard.Failure):
+        fit = untested(f"anything ({fit.status})")
+    # Our simulator follows the rule, so only --victim or --images can make its transcript fail a test.
+    return fit if header.model.startswith(OWN) else Fit(fit.causes)
+
+
+def open_recording(
+    paths: Sequence[Path],
+    model: str | nn.Module | None,
+    auxiliary: str | None,
+    victim: int | None,
+    images: int | None,
+    device: str,
+) -> Recording:
+    """`paths` are transcripts, or folders of them, that together hold one run."""
+    plugins.load_installed()
+    parts = Parts(paths)
+    header = parts.header = _header(parts, victim, images)
+    data = None if auxiliary is None else _auxiliary(auxiliary, header)
+    known = None if data is None else data.train.examples(roles.auxiliary(data), device)
+    public, starts = models.rebuild(parts, model, device)
+    adversary = views.Adversary(public, _threat(parts), known, starts)
+    view = views.view(parts, adversary, views.Grants(), parts.rounds)
+    tested = RecordedView(**vars(view), fit=_fit(view, header))
+    return Recording(tested, data, (*parts.cautions, *_gaps(parts, header.victim)))

@@ -1,0 +1,54 @@
+"""What the user is told of a recording and of a guess."""
+
+import numpy as np
+
+from gossipleak._recordings.attacking import Attempt
+from gossipleak._recordings.opening import RecordedView, Recording
+from gossipleak.attacks.interface.attack import Attack
+from gossipleak.benchmark.judging import single_trial
+
+_NO_EVIDENCE = "a poor guess is no evidence of privacy"
+
+
+def misfit(view: RecordedView) -> str:
+    """Nothing, unless a test failed."""
+    if not view.fit.causes:
+        return ""
+    first, *others = view.fit.causes
+    further = "".join(f" Also, {cause}." for cause in others)
+    return (
+        f"The recording does not fit its declared rule, {view.defense.name}. Likely cause: {first}.{further} "
+        f"Until it fits, {_NO_EVIDENCE}."
+    )
+
+
+def untested(view: RecordedView) -> str:
+    """Nothing, unless the tests that passed left something open."""
+    if view.fit.causes or not view.fit.untested:
+        return ""
+    return (
+        f"Nothing contradicts the declared rule, {view.defense.name}, but we could not test "
+        f"{'; nor '.join(view.fit.untested)}. If the run differs there, {_NO_EVIDENCE}."
+    )
+
+
+def doubt(attempt: Attempt) -> str:
+    return attempt.doubt and f"With this attack, {_NO_EVIDENCE}: {attempt.doubt}."
+
+
+def outcome(attack: Attack, attempt: Attempt, view: RecordedView) -> list[str]:
+    """A small residual reads as success, so it is shown only where the attack fits the messages."""
+    guess = attempt.guess
+    text = f"{attack.name} guessed {len(guess.images)} image(s) of agent {view.victim}."
+    if view.fit.causes:
+        text += f" The recording does not fit its declared rule, so {_NO_EVIDENCE}."
+    elif guess.residual >= 0 and not attempt.doubt:
+        text += f" Its residual is {guess.residual:.2g}: 0 explains the messages in full, 1 not at all."
+    return [line for line in (text, doubt(attempt), untested(view)) if line]
+
+
+def verdict(attack: Attack, attempt: Attempt, recording: Recording, truth: np.ndarray) -> list[str]:
+    judge = single_trial.of_selection if attack.selective else single_trial.of_reconstruction
+    why = "the recording does not fit its declared rule" if recording.view.fit.causes else attempt.doubt
+    judgement = judge(truth, attempt.guess.images.numpy(), recording.data, why)
+    return [judgement.scores, f"Verdict: {judgement.ruling.verdict} ({judgement.ruling.note})."]
