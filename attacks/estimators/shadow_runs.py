@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gossipleak.attacks.estimators.amplifying import amplified
 from gossipleak.attacks.interface.view import Round, View
 from gossipleak.gossip.agents import Setting
 from gossipleak.gossip.batches import Sampler, Shards
@@ -37,11 +38,12 @@ class Cast:
     starts: Sequence[int]
     images: Sequence[int]
     quiet: bool = False  # with no Gaussian noise, no masks, and the same batch at each step
+    loud: bool = False  # with the victim's gradients amplified, in all runs but the last two
 
     @classmethod
-    def with_test_pair(cls, fitted: int, quiet: bool = False) -> "Cast":
+    def with_test_pair(cls, fitted: int, quiet: bool = False, loud: bool = False) -> "Cast":
         """The last two runs share a start and serve for testing: only their data can tell them apart."""
-        return cls([*range(fitted + 1), fitted], range(fitted + 2), quiet)
+        return cls([*range(fitted + 1), fitted], range(fitted + 2), quiet, loud)
 
 
 @dataclass(frozen=True)
@@ -112,12 +114,13 @@ class ShadowRuns:
         sampler = Sampler(
             shards, view.batch_size, view.defense.sampling_under(view.training), view.model.size
         )
+        batches = Shards(view.model, data, sampler)
         draws = Draws.of_runs(len(agents), range(runs), "shadow")
         setting = Setting(
             view.graph,
             start.expand(len(agents), -1, -1),
             QuietDraws(draws.keys) if cast.quiet else draws,
-            Shards(view.model, data, sampler),
+            amplified(batches, view, runs) if cast.loud else batches,
             view.training,
             public,
         )

@@ -73,4 +73,4 @@ def rebuild(transcript: Parts, model: str | nn.Module | None, device: str) -> tu
         )
     vetting.try_out(copy.deepcopy(module), tuple(header.shape), header.classes, 2, "The model")
     starts = _shadow_starts(transcript, module, blueprint)
-    return Model(module.to(device), tuple(header.shape)), starts
+    return vetting.as_model(module.to(device), tuple(header.shape), "The model"), starts

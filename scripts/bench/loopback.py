@@ -53,6 +53,9 @@ class Shard(Dataset):
     def get_trainset(self, batch_size: int = 1, shuffle: bool = False) -> DataLoader:
         return DataLoader(self._examples, batch_size=batch_size, shuffle=shuffle)
 
+    def get_testset(self) -> None:
+        return None
+
 
 class Network(Model):
     blueprint: Blueprint  # a node builds its model with no arguments

@@ -1,0 +1,48 @@
+"""Louder victims for shadow runs in which noise all but drowns a real one.
+
+A regression on n samples with f features adds about f / n of noise of its own, which there outweighs the
+signal. But under heavy noise the best filter hardly depends on how strong the signal is, so it can be learned
+from a stronger one: each gradient gets a large multiple of a shuffled copy of itself added.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gossipleak.attacks.interface.view import View
+from gossipleak.gossip.batches import Batch, Batches
+from gossipleak.gossip.draws import Draws
+
+_GAIN = 8.0
+_SWELLING = 1.5  # of a victim's weights over the unamplified ones', at which amplifying stops
+
+
+@dataclass(frozen=True)
+class _Amplified:
+    batch: Batch
+    rows: slice
+    gains: Tensor  # (rows, 1)
+    shuffle: Tensor  # (D,)
+
+    @property
+    def sizes(self) -> Tensor:
+        return self.batch.sizes
+
+    def gradient(self, clip: float | None = None) -> Tensor:
+        gradient = self.batch.gradient(clip)
+        gradient[self.rows] += self.gains * gradient[self.rows][:, self.shuffle]
+        return gradient
+
+
+def amplified(batches: Batches, view: View, runs: int) -> Batches:
+    """The last two of the victim's `runs` stay as they are."""
+    first = view.victim * runs
+    rows, plain = slice(first, first + runs - 2), first + runs - 1
+    shuffle = torch.randperm(view.model.size, generator=torch.Generator().manual_seed(0)).to(view.model.device)
+
+    def next_batch(at: Tensor, draws: Draws) -> Batch:
+        has_room = at[rows].norm(dim=1, keepdim=True) < _SWELLING * at[plain].norm()
+        return _Amplified(batches(at, draws), rows, _GAIN * has_room, shuffle)
+
+    return next_batch
