@@ -1,4 +1,3 @@
-import os
 
 import pytest
 import torch
@@ -11,7 +10,6 @@ BATCHES = {"kind": "mlp", "images": 100, "batch": 8}
 WIDE = {"kind": "mlp", "images": 200, "batch": 100}
 MOMENTUM, DECAY = {"extras": {"momentum": 0.9}}, {"extras": {"weight_decay": 0.01}}
 ADAM = {"optimizer": torch.optim.Adam, "lr": 0.001}
-SEED = int(os.environ.get("SEED", 0))
 
 
 def ternary(x):
@@ -27,6 +25,11 @@ CORRECT = {
     "small steps": ({"lr": 1e-4}, {"options": {"eta": 1e-4}}),
     "large steps": ({"lr": 2.0}, {"options": {"eta": 2.0}}),
     "three steps": ({"trains_first": True, "steps": 3}, LATE | {"local_steps": 3}),
+    "three small steps": (
+        {"trains_first": True, "steps": 3, "lr": 0.01},
+        LATE | {"local_steps": 3, "options": {"eta": 0.01}},
+    ),
+    "three steps, relu": ({"kind": "relu", "trains_first": True, "steps": 3}, LATE | {"local_steps": 3}),
     "three steps, dense": ({"kind": "mlp", "trains_first": True, "steps": 3}, LATE | {"local_steps": 3}),
     "three steps after sending": (BATCHES | {"steps": 3}, {"local_steps": 3}),
     "momentum": (MOMENTUM, {"momentum": 0.9}),
@@ -49,11 +52,11 @@ WRONG = {
     "order, batches": (WIDE | {"trains_first": True}, {}, "train first"),
     "order, own starts": ({"trains_first": True, "own_starts": True}, PRIVATE, "train first"),
     "order reversed": ({}, LATE, "before they train"),
-    "order and steps": ({"trains_first": True, "steps": 3, "lr": 0.01}, {}, "train first.*local steps"),
+    "order and steps": ({"trains_first": True, "steps": 3, "lr": 0.01}, {}, "train first.*local step"),
     "steps": ({"steps": 3}, {}, "local step"),
     "steps, dense": ({"kind": "mlp", "steps": 3}, {}, "local step"),
     "steps, batches": (BATCHES | {"steps": 3}, {}, "local step"),
-    "fewer steps": ({"kind": "mlp"}, {"local_steps": 3}, "take 1 local step"),
+    "fewer steps": ({"kind": "mlp"}, {"local_steps": 3}, "about 1 local step"),
     "momentum": (MOMENTUM, {}, "momentum is about 0.9"),
     "momentum, batches": (BATCHES | MOMENTUM, {}, "momentum is about 0.9"),
     "no momentum": (BATCHES, {"momentum": 0.9}, "momentum is about"),
@@ -89,8 +92,7 @@ WRONG = {
 @pytest.mark.parametrize("case", CORRECT)
 def test_a_recording_that_follows_its_rule_fits(loop, case):
     truly, declared = CORRECT[case]
-    fit = loop(**truly, seed=SEED).view(**declared).fit
-    print(case, fit)
+    fit = loop(**truly).view(**declared).fit
     assert fit.causes == ()
     assert not [what for what in fit.untested if what.startswith("anything")]
 
@@ -98,7 +100,39 @@ def test_a_recording_that_follows_its_rule_fits(loop, case):
 @pytest.mark.parametrize("case", WRONG)
 def test_a_recording_that_breaks_its_rule_has_the_cause_named(loop, case):
     truly, declared, cause = WRONG[case]
-    run = loop(**truly, seed=SEED)
+    run = loop(**truly)
     path = run.record(**declared)
     with pytest.warns(match=f"does not fit.*{cause}.*no evidence of privacy"):
         gossipleak.view(path, model=run.start)
+
+
+def test_what_could_not_be_tested_is_said(loop):
+    view = loop(**TERNARY).view(defense="ternary")
+    with pytest.warns(match="could not test the steps") as caught:
+        gossipleak.attack(view, "dlg", {"iterations": 1, "restarts": 0})
+    assert not any("does not fit" in str(warning.message) for warning in caught)
+
+
+class TwoExchanges(gossipleak.Algorithm):
+    name = "two-exchanges"
+    eta: float = 0.1
+
+    def round(self, agents, k):
+        agents.x = agents.broadcast(agents.broadcast(agents.train(self.eta)).average()).average()
+
+
+class OwnOrder(gossipleak.Algorithm):
+    name = "own-order"
+
+    def round(self, agents, k):
+        agents.x = agents.broadcast(agents.train(0.1)).average()
+
+
+@pytest.mark.parametrize(
+    ("truly", "rule", "cause"),
+    [({}, OwnOrder(), None), (ADAM, OwnOrder(), "no gradient"), ({}, TwoExchanges(), "then a broadcast")],
+)
+def test_a_rule_of_the_users_own_is_tested_too(loop, truly, rule, cause):
+    fit = loop(kind="mlp", trains_first=True, **truly).view(defense=rule).fit
+    assert (fit.causes and cause in fit.causes[0]) if cause else not fit.causes
+    assert "anything" not in str(fit.untested)

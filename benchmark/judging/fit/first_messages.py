@@ -15,11 +15,15 @@ from gossipleak.benchmark.judging.fit.moves import Move
 from gossipleak.gossip.wire import Packet
 
 _FEW = 255  # distinct values, at most, of a quantized message
-_SURE = 6  # standard errors
+_SURE = 4  # standard errors of the difference between two messages
 _OTHER_ORDER = "the messages list the weights in another order than the model does. Record the state dict"
 _OTHER_START = (
     "the first messages are not made from the recorded start. Give the recorder the model before any "
     "training, and send its weights in the order of model.parameters(), or as a state dict"
+)
+_UNLIKE = (
+    "the rule fixes its first message, and the victim's is another. Check the order of training and sending, "
+    "the order of the weights, and that the recorder got the model before any training"
 )
 _OWN_STARTS = "the agents start from different weights. Record with public_start=False"
 
@@ -105,31 +109,26 @@ def against_shadows(view: View, heard: Round) -> tuple[Fit, int]:
         return fault(f"in round 0 the victim sends {_form(real)}, where the rule sends {due}"), calls
     expected = {(packet.exchange, packet.receivers): packet.values for packet in shadow.heard.packets}
     for packet in real:
-        if (rehearsed := expected.get((packet.exchange, packet.receivers))) is not None:
-            if (fit := _values(packet.values, rehearsed, start)).causes:
-                return fit, calls
+        rehearsed = expected.get((packet.exchange, packet.receivers))
+        if rehearsed is not None and (cause := _difference(packet.values, rehearsed, start)):
+            return fault(cause), calls
     return Fit(), calls
 
 
-def _values(sent: Tensor, rehearsed: Tensor, start: Tensor | None) -> Fit:
-    """`rehearsed`, (2, size), is what two shadow agents with other images and draws sent."""
+def _difference(sent: Tensor, rehearsed: Tensor, start: Tensor | None) -> str:
+    """How `sent` is unlike `rehearsed`, (2, size), which two shadow agents with other images and draws sent."""
     one, other = rehearsed
     if start is not None and torch.equal(one, other) and not _has_few_values(one):
-        return Fit() if (sent - one).norm() <= 1e-4 * one.norm() else fault(_OTHER_START)
+        return "" if (sent - one).norm() <= 1e-4 * one.norm() else _UNLIKE
     if _has_few_values(one) and len(sent.unique()) > max(4 * len(rehearsed.unique()), len(sent) // 2):
-        return fault(
-            "the rule sends few distinct values, and these messages have many. Name the defense in use"
-        )
-    levels = one.unique()
-    if len(levels) == 3 and torch.equal(levels, other.unique()) and levels[0] == -levels[2] and sent.any():
-        if not _equal(sent.abs().max(), levels[2]):
-            return fault(
-                f"the messages reach {sent.abs().max():.3g}, and the rule's {levels[2]:.3g}. Record with the "
-                "run's own threshold"
-            )
+        return "the rule sends few distinct values, and these messages have many. Name the defense in use"
+    levels, reach = one.unique(), sent.abs().max()
+    is_ternary = len(levels) == 3 and torch.equal(levels, other.unique()) and levels[0] == -levels[2]
+    if is_ternary and reach and not _equal(reach, levels[2]):
+        return f"the messages reach {reach:.3g}, and the rule's {levels[2]:.3g}. Record with the run's threshold"
     if start is None or sent.shape != start.shape or not start.any():
-        return Fit()
+        return ""
     gains = torch.stack([sent, one, other]) @ start / start.square().sum()
-    error = ((one - other) * start).norm() / start.square().sum()
+    error = (torch.stack([one - other, sent - start]) * start).norm(dim=1).max() / start.square().sum()
     shows_start = (gains[1:] - 1).abs().max() < 0.25
-    return fault(_OTHER_START) if shows_start and (gains[0] - 1).abs() > 0.5 + _SURE * error else Fit()
+    return _OTHER_START if shows_start and (gains[0] - 1).abs() > max(0.5, _SURE * error) else ""

@@ -57,7 +57,7 @@ def trains_first(rule: Algorithm) -> bool | None:
 
 def steps_along_gradients(rule: Algorithm) -> bool:
     """Whether no defense clips, prunes or disturbs them."""
-    return not (rule.stacked or (isinstance(rule, Defense) and rule.changes_gradients))
+    return not (rule.stacked or (isinstance(rule, Defense) and type(rule).gradient is not Defense.gradient))
 
 
 def _eta(rule: Algorithm, k: int) -> float:

@@ -1,13 +1,17 @@
-"""The exact test for a move that one image made.
+"""The sharp test for a move that one image made.
 
 A dense layer's gradient is then its input times its bias's gradient, so the move shows the input. From the
-first layer's input the whole round can be replayed. From the last layer's, that layer's part of one step can.
+first layer's input the whole round can be replayed. From the last layer's, that layer's part can: exactly for
+one step, and for more if the layers before it hardly move.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
 import torch
+from scipy.optimize import minimize_scalar
 from torch import Tensor
 
 from gossipleak.attacks.interface.view import View
@@ -16,74 +20,78 @@ from gossipleak.benchmark.judging.fit.moves import Move
 from gossipleak.gossip.local_training import LocalTraining
 from gossipleak.gossip.model import Dense, Model
 
-TOLERANCE = 0.01  # of the move's size
 _CLEAR = 1000  # times its rounding that a move must be, to show the input well enough
 
 
-def _input(layer: Dense, move: Move) -> Tensor | None:
-    if layer.bias is None:
+def _with_bias(layer: Dense, values: Tensor) -> Tensor:
+    """(outputs, inputs + 1) of `values`, (D,)."""
+    return torch.cat([layer.matrix(values), values[layer.bias, None]], 1)
+
+
+def _input(layer: Dense | None, move: Move) -> Tensor | None:
+    """(inputs + 1,) what the layer read, then the 1 that its bias reads."""
+    if layer is None or layer.bias is None:
         return None
     errors = move.step[layer.bias]
     if errors.norm() <= _CLEAR * move.blur[layer.bias].norm():
         return None
-    return errors @ layer.matrix(move.step) / errors.square().sum()
+    return errors @ _with_bias(layer, move.step) / errors.square().sum()
 
 
 @dataclass(frozen=True)
 class Replay:
-    _model: Model
-    _move: Move
-    _input: Tensor
+    move: Move
     whole: bool  # whether the input is the image, and not only the last layer's features
+    _input: Tensor
+    _model: Model
+    _last: Dense
 
     @classmethod
     def of(cls, view: View, move: Move) -> Self | None:
         """None if this move does not show what is needed. `move` must hold gradients alone."""
-        model, steps = view.model, view.training.local_steps
-        several = min(view.images, view.batch_size) > 1 or (view.images > 1 and steps > 1)
-        if several or model.last is None or model.last.bias is None:
+        model, first, last = view.model, view.model.first, view.model.last
+        one_image = view.images == 1 or view.batch_size == view.training.local_steps == 1
+        if not one_image or last is None or (features := _input(last, move)) is None:
             return None
-        if model.first is not None and (pixels := _input(model.first, move)) is not None:
-            return cls(model, move, model.first.images(pixels.float().to(model.device)), True)
-        if steps == 1 and (features := _input(model.last, move)) is not None:
-            return cls(model, move, features, False)
-        return None
+        if first is None or (pixels := _input(first, move)) is None:
+            return cls(move, False, features, model, last)
+        return cls(move, True, first.images(pixels[:-1].float().to(model.device)), model, last)
+
+    def part(self, values: Tensor) -> Tensor:
+        """What is replayed of `values`, (D,)."""
+        return values if self.whole else _with_bias(self._last, values)
 
     def _gradient(self, weights: Tensor) -> Tensor:
-        model, last = self._model, self._model.last
-        assert last is not None and last.bias is not None
-        label = self._move.step[last.bias].argmin()
+        model, label = self._model, self.move.step[self._last.bias].argmin()
         if self.whole:
             at, image = weights[None].float().to(model.device), self._input.view(1, 1, *model.shape)
             return model.gradient(at, image, label.view(1, 1).to(model.device))[0].cpu().double()
-        error = (last.gain * (last.matrix(weights) @ self._input + weights[last.bias])).softmax(0)
+        error = (self._last.gain * weights @ self._input).softmax(0)
         error[label] -= 1
-        gradient = torch.zeros_like(weights)
-        gradient[last.bias] = last.gain * error
-        return gradient
+        return self._last.gain * error.outer(self._input)
 
-    def compare(self, training: LocalTraining, eta: float | None = None) -> tuple[float, float]:
-        """How far off the replayed move is, as a share of the real one; and the factor that would fit best."""
-        move, last = self._move, self._model.last
-        assert last is not None and last.bias is not None
-        eta = eta or move.eta
+    def unexplained(self, training: LocalTraining, eta: float | None = None) -> Tensor:
+        """The move less its replay under this training."""
+        start = self.part(self.move.weights)
         end, idle = (
-            moves.optimizer(training, move.weights).train(move.weights, eta, gradient)
+            moves.optimizer(training, start).train(start, eta or self.move.eta, gradient)
             for gradient in (self._gradient, torch.zeros_like)
         )
-        part = slice(None) if self.whole else last.bias
-        replayed, real = (idle - end)[part], move.step[part]
-        factor = float(replayed @ real / (replayed.square().sum() + 1e-300))
-        return float((replayed - real).norm() / real.norm()), factor
+        return self.part(self.move.step) - (idle - end)
+
+    def miss(self, training: LocalTraining, eta: float | None = None) -> float:
+        """`unexplained` as a share of the move."""
+        share = self.unexplained(training, eta).norm() / self.part(self.move.step).norm()
+        return float(share.nan_to_num(math.inf))
 
     def in_the_other_order(self) -> Self | None:
-        elsewhere = self._move.elsewhere
-        return None if elsewhere is None else replace(self, _move=replace(self._move, weights=elsewhere))
+        elsewhere = self.move.elsewhere
+        return None if elsewhere is None else replace(self, move=replace(self.move, weights=elsewhere))
 
-    def step_size(self, training: LocalTraining) -> tuple[float, float]:
-        """How far off the replay is at the best step size, and that size."""
-        eta, tried = self._move.eta, []
-        for _ in range(1 if training.local_steps == 1 else 6):
-            eta *= min(max(self.compare(training, eta)[1], 1e-4), 1e4)
-            tried.append((self.compare(training, eta)[0], eta))
-        return min(tried)
+    def best_step_size(self, training: LocalTraining) -> float:
+        def miss(exponent: float) -> float:
+            return self.miss(training, self.move.eta * 10**exponent)
+
+        near = min(np.arange(-3, 3.1, 0.5).tolist(), key=miss)
+        best = minimize_scalar(miss, bounds=(near - 0.5, near + 0.5), options={"xatol": 1e-4}).x
+        return self.move.eta * 10 ** float(best)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 
 from gossipleak.attacks.interface.view import View
-from gossipleak.benchmark.judging.fit import dropout, invariants, moves, one_image
+from gossipleak.benchmark.judging.fit import dropout, invariants, moves
 from gossipleak.benchmark.judging.fit.findings import (
     DROPOUT,
     MIXING,
@@ -21,6 +21,7 @@ from gossipleak.benchmark.judging.fit.moves import Move
 from gossipleak.benchmark.judging.fit.one_image import Replay
 
 _EXPLAINED = 0.95  # the share of a discrepancy that a cause must account for
+_MISS, _LOOSEST = 0.01, 0.2  # the share of a move that its replay may miss, at least and at most
 _MOST_STEPS = 10  # that are tried as an alternative
 _SLACK = 6  # the factor by which a gradient's size may depend on the images
 _STEPS = "Record with the run's local_steps, batch_size and images"
@@ -112,8 +113,7 @@ class Sgd:
         if place:
             (momentum,), remaining = block.explain(most, [self._moves[place - 1][0].step])
             if remaining < 1 - _EXPLAINED:
-                total = max(self._training.momentum + float(momentum), 0)
-                return fault(f"the momentum is about {total:.2g}. Record with the run's momentum")
+                return self._momentum(float(momentum))
         mixes = any(values.any() for values in move.disagreements)
         if mixes and block.explain(most, move.disagreements)[1] < 1 - _EXPLAINED:
             return fault(MIXING)
@@ -128,50 +128,58 @@ class Sgd:
         )
 
     def _replays(self) -> Fit:
-        control = Replay.of(self._view, self._shadow)
-        if control is None or control.compare(self._training)[0] > one_image.TOLERANCE / 3:
+        control, training = Replay.of(self._view, self._shadow), self._training
+        if control is None or (tolerance := 10 * control.miss(training) + _MISS) > _LOOSEST:
             return Fit()
-        for move, count in self._moves:
-            replay = Replay.of(self._view, move) if count == self._training.local_steps else None
+        is_exact = control.whole or training.local_steps == 1
+        for move, count in self._moves if is_exact else self._moves[:1]:
+            replay = Replay.of(self._view, move) if count == training.local_steps else None
             if replay is None or replay.whole != control.whole:
                 continue
-            if replay.compare(self._training)[0] > one_image.TOLERANCE:
-                return self._explain_replay(replay, move)
+            miss, other = replay.miss(training), replay.in_the_other_order()
+            if other and 10 * other.miss(training) + (1e-4 if is_exact else tolerance) < miss:
+                return fault(SENDS_FIRST if self._trained_first else TRAINS_FIRST)
+            if miss > tolerance:
+                return self._explain_replay(replay, tolerance)
             self._replayed.append(replay)
-            other = replay.in_the_other_order()
-            if other and 10 * other.compare(self._training)[0] + 1e-4 < replay.compare(self._training)[0]:
-                return self._other_order()
         return Fit()
 
-    def _other_order(self) -> Fit:
-        return fault(SENDS_FIRST if self._trained_first else TRAINS_FIRST)
-
-    def _explain_replay(self, replay: Replay, move: Move) -> Fit:
-        training, options = self._training, [(*replay.step_size(self._training), "eta")]
-        if other := replay.in_the_other_order():
-            options.append((other.compare(training)[0], 0, "order"))
-        for steps in range(1, 1 + _MOST_STEPS * replay.whole):
-            options.append(
-                (replay.compare(training.model_copy(update={"local_steps": steps}))[0], steps, "steps")
-            )
-        miss, value, cause = min(options)
-        if miss > one_image.TOLERANCE:
-            if dropout.is_possible(self._view, move):
-                return fault(DROPOUT)
-            if self._replayed:
-                return fault(
-                    "round 0 fits and later ones do not, as with momentum, a schedule or another graph"
-                )
-            return fault("one image's step is not as declared. Check the loss, the model and the local steps")
-        if cause == "steps":
-            return fault(f"agents take {value} local step(s), not {training.local_steps}. {_STEPS}")
-        if cause == "order":
-            return self._other_order()
+    def _explain_replay(self, replay: Replay, tolerance: float) -> Fit:
         if self._replayed:
-            return fault(
-                "the first steps fit and later ones have another length, as with momentum or a schedule"
-            )
-        return _step_size(move, value)
+            earlier = replay.part(self._replayed[-1].move.step)
+            (momentum,), share = invariants.regress(replay.unexplained(self._training), [earlier])
+            if share > 0.999:
+                return self._momentum(float(momentum))
+        miss, steps, eta = self._nearest_training(replay)
+        if miss > tolerance and dropout.is_possible(self._view, replay.move):
+            return fault(DROPOUT)
+        if miss <= tolerance and steps != self._training.local_steps:
+            size = "" if eta == replay.move.eta else f" of size {eta:.2g}"
+            return fault(f"a round is about {steps} local step(s){size}, unlike the declared. {_STEPS}")
+        if self._replayed:
+            return fault("the first round fits and later ones do not, as with momentum, a schedule or another graph")
+        if miss <= tolerance:
+            return _step_size(replay.move, eta)
+        return fault("one image's step is not as declared. Check the loss, the model and the local steps")
+
+    def _nearest_training(self, replay: Replay) -> tuple[float, int, float]:
+        """The miss, the local steps and the step size. Both change only if that explains far more."""
+
+        def tried(steps: int, eta: float | None = None) -> tuple[float, int, float]:
+            training = self._training.model_copy(update={"local_steps": steps})
+            eta = eta or replay.best_step_size(training)
+            return replay.miss(training, eta), steps, eta
+
+        other_counts = [tried(steps, replay.move.eta) for steps in range(1, _MOST_STEPS + 1)]
+        one_change = min(tried(self._training.local_steps), *other_counts)
+        if one_change[0] < _MISS / 30:
+            return one_change
+        two_changes = min(map(tried, (1, 2, 3, 5)))
+        return two_changes if 5 * two_changes[0] < one_change[0] else one_change
+
+    def _momentum(self, excess: float) -> Fit:
+        total = max(self._training.momentum + excess, 0)
+        return fault(f"the momentum is about {round(total, 2):g}. Record with the run's momentum")
 
     def _dropout(self) -> Fit:
         move = self._moves[0][0]
