@@ -1,7 +1,7 @@
 """The one-run audit of Steinke, Nasr and Jagielski, "Privacy Auditing with One (1) Training Run" (2023).
 
 Each canary joins the victim's data by a fair coin. An attack scores all of them, and is taken to guess "in"
-for the highest and "out" for the lowest. Many right guesses rule out a small epsilon for adding one example.
+for the highest and to abstain on the rest. Many right guesses rule out a small epsilon for adding one example.
 """
 
 import math
@@ -27,8 +27,9 @@ def worst_case(
 
 
 def right_guesses(scores: np.ndarray, coins: np.ndarray, guesses: int) -> int:
-    """How many of `guesses` are right: half are "in" for the highest scores, and half "out" for the lowest.
+    """How many of `guesses` are right, if each says that one of the highest `scores` joined.
 
+    None says "out": a canary that joined but was seldom drawn looks just like one that did not.
     `coins`, (canaries,), is True for each that joined. Ties are broken against the attack, and a score that
     is not a number is a wrong guess, so neither can raise the count.
     """
@@ -39,8 +40,7 @@ def right_guesses(scores: np.ndarray, coins: np.ndarray, guesses: int) -> int:
     coins = np.asarray(coins, bool)
     scores = np.where(np.isnan(scores), np.where(coins, -np.inf, np.inf), scores)
     ranked = coins[np.lexsort((~coins, scores))]  # among equals, those that joined rank lowest
-    out = guesses // 2
-    return int((~ranked[:out]).sum() + ranked[len(ranked) - (guesses - out) :].sum())
+    return int(ranked[len(ranked) - guesses :].sum())
 
 
 def epsilon_lower(right: int, guesses: int, canaries: int, delta: float, confidence: float = 0.95) -> float:

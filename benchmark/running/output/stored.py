@@ -97,7 +97,7 @@ class Stored:
         if about.format_version < 2:
             about, tables = upgrade.from_version_1(about, tables)
         places = filter(_IMAGES.fullmatch, tables["trials"].get("images", []))
-        images = {place: path for place in places if (path := _stored_trial(folder, place))}
+        images = {place: file for place in places if (file := _stored_trial(folder, place))}
         return cls(about, tables, _read_gallery(gate.readable(folder, "gallery.npz")), images)
 
     def without_images(self) -> "Stored":
