@@ -4,6 +4,8 @@ Nothing here uses gossipleak's simulator. Afterwards, the recording alone gives 
 
     python examples/own_training_loop.py demo
     gossipleak attack demo/run.transcript --model examples/own_training_loop.py:build --victim 1
+
+Add --truth demo/agent1.png to score the guess.
 """
 
 import os
@@ -83,7 +85,7 @@ def main(folder: Path) -> None:
         meeting = (Path(scratch) / "meeting").as_uri()
         method = "fork" if sys.platform == "linux" else "spawn"
         torch.multiprocessing.start_processes(process, (meeting, folder), AGENTS + 1, start_method=method)
-    for agent in range(AGENTS):  # for you to compare with; the attack never reads them
+    for agent in range(AGENTS):  # for --truth; the attack never reads them
         pixels = (255 * private_image(agent)[0].numpy()).round().astype(np.uint8)
         Image.fromarray(pixels).save(folder / f"agent{agent}.png")
     print(f"Recorded {folder / 'run.transcript'}.")

@@ -32,6 +32,8 @@ def default_attack(view: View) -> str:
 
 
 def _mismatch(attack: Attack, view: View) -> str:
+    if view.training.optimizer == "adam":
+        return f"{attack.name} matches gradients, and Adam's steps show little of them but their signs"
     if not isinstance(attack, Inversion) or view.training.local_steps == 1:
         return ""
     return (

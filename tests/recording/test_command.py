@@ -1,3 +1,4 @@
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ def attack(cli):
     def attack(run, *words, **declared):
         path = run.record(**declared)
         np.save("truth.npy", run.shard(0)[0].numpy())
+        shutil.rmtree("out", ignore_errors=True)
         return cli("attack", path, "--model", "mlp", "--truth", "truth.npy", "--out", "out", *words)
 
     return attack

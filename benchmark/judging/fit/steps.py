@@ -23,6 +23,7 @@ from gossipleak.benchmark.judging.fit.one_image import Replay
 _EXPLAINED = 0.95  # the share of a discrepancy that a cause must account for
 _MISS, _LOOSEST = 0.01, 0.2  # the share of a move that its replay may miss, at least and at most
 _MOST_STEPS = 10  # that are tried as an alternative
+_FAINT = 200  # times its rounding, below which a move hides most faults
 _SLACK = 6  # the factor by which a gradient's size may depend on the images
 _STEPS = "Record with the run's local_steps, batch_size and images"
 
@@ -34,10 +35,16 @@ def _step_size(move: Move, eta: float) -> Fit:
     )
 
 
-def _looks_like_adam(move: Move) -> bool:
+def _looks_like_adam(move: Move, shadow: Move) -> bool:
     """Adam's first steps are nearly as long for one weight as for another, whatever their gradients."""
+    kurtosis = move.step.pow(4).mean() / move.step.square().mean() ** 2
+    is_noise = abs(kurtosis - 3) < 0.2
+    return not is_noise and _evenness(move) > min(max(0.15, 2 * _evenness(shadow)), 0.9)
+
+
+def _evenness(move: Move) -> float:
     sizes = move.step.abs()[move.step.abs() > move.blur]
-    return len(sizes) > 0 and bool(sizes.median() > 0.15 * sizes.max())
+    return float(sizes.median() / sizes.max()) if len(sizes) else 0.0
 
 
 class Sgd:
@@ -58,7 +65,9 @@ class Sgd:
     def test(self) -> Fit:
         if not self._moves:
             return untested("the steps, since with momentum it takes round 0 and the start")
-        fit = Fit()
+        first = self._moves[0][0]
+        faint = first.step.norm() < _FAINT * first.blur.norm()
+        fit = untested("the steps closely, since they are hardly larger than rounding") if faint else Fit()
         for test in (self._class_sums, self._ranks, self._replays, self._dropout, self._size, self._order):
             fit += test()
             if fit.causes:
@@ -80,17 +89,12 @@ class Sgd:
         apart = [invariants.class_sums(last, values) for values in move.disagreements]
         if apart and invariants.regress(sums, apart)[1] > _EXPLAINED:
             return fault(MIXING)
-        if _looks_like_adam(move) and not _looks_like_adam(self._shadow) and not self._is_noise(move):
+        if _looks_like_adam(move, self._shadow):
             return fault('the optimizer is Adam, or one like it. Record with optimizer="adam"')
         return fault(
             "the steps are no gradients of the cross-entropy. They may carry noise or compression, or come "
             "from Adam or another loss, or the weights are in another order"
         )
-
-    @staticmethod
-    def _is_noise(move: Move) -> bool:
-        """A normal sample's fourth moment is three times its variance squared."""
-        return abs(float(move.step.pow(4).mean() / move.step.square().mean() ** 2) - 3) < 0.2
 
     def _ranks(self) -> Fit:
         mixing_tested = self._view.start is None and self._view.model.last is not None
@@ -110,13 +114,16 @@ class Sgd:
 
     def _explain_rank(self, place: int, most: int, blocks: Sequence[Block]) -> Fit:
         move, block = self._moves[place][0], max(blocks, key=lambda block: block.room)
+        alternatives = []  # the share of the excess that each leaves
+        if any(values.any() for values in move.disagreements):
+            alternatives.append((block.explain(most, move.disagreements)[1], fault(MIXING)))
         if place:
-            (momentum,), remaining = block.explain(most, [self._moves[place - 1][0].step])
-            if remaining < 1 - _EXPLAINED:
-                return self._momentum(float(momentum))
-        mixes = any(values.any() for values in move.disagreements)
-        if mixes and block.explain(most, move.disagreements)[1] < 1 - _EXPLAINED:
-            return fault(MIXING)
+            (momentum,), left = block.explain(most, [self._moves[place - 1][0].step])
+            if self._training.momentum + momentum < 1:
+                alternatives.append((left / 10, self._momentum(float(momentum))))  # as the simpler cause
+        left, cause = min(alternatives, key=lambda pair: pair[0], default=(1, Fit()))
+        if left < 1 - _EXPLAINED:
+            return cause
         if place:
             return fault(
                 "later rounds carry more than their own gradients, as with momentum or another graph"
