@@ -80,33 +80,37 @@ def _lineups(truth: np.ndarray, data: Dataset | None) -> list[np.ndarray]:
     return [decoys[label] for label in classes]
 
 
+def _similarities(truth: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    return np.array([scoring.ssim(one[None], other[None]) for one, other in zip(truth, guess)])
+
+
+def _floor(truth: np.ndarray, lineups: list[np.ndarray]) -> np.ndarray:
+    """(n,) the SSIM of the best guess that saw no message: a blank, or the mean of each image's class."""
+    blind = [np.full_like(truth, shade) for shade in (0, 0.5, 1)]
+    if lineups:
+        blind.append(np.stack([decoys.mean(0) for decoys in lineups]))
+    return max((_similarities(truth, guess) for guess in blind), key=np.mean)
+
+
 def of_reconstruction(truth: np.ndarray, guess: np.ndarray, data: Dataset | None, doubt: str) -> Judgement:
-    """Both are (n, C, H, W). `data` gives the floor and the line-ups. `doubt` says why a miss means little."""
-    guess, lineups, count = scoring.matched(truth, guess), _lineups(truth, data), len(truth)
-    blanks = [np.full_like(truth, shade) for shade in (0, 0.5, 1)]
-    floor = np.stack([decoys.mean(0) for decoys in lineups]) if lineups else None
-    floor = max([*blanks, *([] if floor is None else [floor])], key=lambda blind: scoring.ssim(truth, blind))
-    similar, blind = (
-        np.array([scoring.ssim(a[None], b[None]) for a, b in zip(truth, x)]) for x in (guess, floor)
-    )
+    """Both are (n, C, H, W). `data` gives the line-ups, and `doubt` says why a miss means little."""
+    guess, lineups = scoring.matched(truth, guess), _lineups(truth, data)
+    similarity, floor = _similarities(truth, guess), _floor(truth, lineups)
     scores = (
-        f"SSIM {similar.mean():.2f}, PSNR {scoring.psnr(truth, guess):.1f} dB, MSE "
-        f"{scoring.mse(truth, guess):.2g}. A guess that saw no message scores SSIM {blind.mean():.2f}."
+        f"SSIM {similarity.mean():.2f}, PSNR {scoring.psnr(truth, guess):.1f} dB, MSE "
+        f"{scoring.mse(truth, guess):.2g}. A guess that saw no message scores SSIM {floor.mean():.2f}."
     )
-    rebuilt = (similar >= scoring.SUCCESS_SSIM) & (1 - similar < (1 - blind) / 2)
+    rebuilt = (similarity >= scoring.SUCCESS_SSIM) & (similarity > (1 + floor) / 2)
     if not lineups:
-        scores += " Give --auxiliary to test re-identification too."
-        return Judgement(
-            scores, _ruling(rebuilt.mean() >= _LARGE_SHARE, f"{rebuilt.sum()} image(s) rebuilt", doubt)
-        )
-    picked = np.array(
-        [scoring.picks_first(guess, np.concatenate([x[None], decoys])) for x, decoys in zip(truth, lineups)]
-    )
+        ruling = _ruling(rebuilt.mean() >= _LARGE_SHARE, f"{rebuilt.sum()} image(s) rebuilt", doubt)
+        return Judgement(f"{scores} Give --auxiliary to test re-identification too.", ruling)
+
+    candidates = (np.concatenate([image[None], decoys]) for image, decoys in zip(truth, lineups))
+    picked = np.array([scoring.picks_first(guess, lineup) for lineup in candidates])
     hits, chance = int(picked.sum()), float(np.mean([1 / (1 + len(decoys)) for decoys in lineups]))
-    scores += (
-        f" It re-identifies {hits} of {count} among others of their class, where chance is {chance:.0%}."
-    )
+    scores += f" It re-identifies {hits} of {len(truth)} among their class, where chance is {chance:.0%}."
     rebuilt &= picked
-    leaks = rebuilt.mean() >= _LARGE_SHARE or _beats(hits, count, chance)
-    doubt = doubt or ("that points to a leak, but one trial is too few to beat chance" if hits else "")
+    leaks = rebuilt.mean() >= _LARGE_SHARE or _beats(hits, len(truth), chance)
+    if hits and not doubt:
+        doubt = "that points to a leak, but one trial is too few to beat chance"
     return Judgement(scores, _ruling(leaks, f"{hits} image(s) re-identified, {rebuilt.sum()} rebuilt", doubt))

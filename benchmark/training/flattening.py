@@ -51,7 +51,7 @@ class Flattener:
             return self._by_name(message)
         if isinstance(message, Tensor | np.ndarray | str | bytes) or not isinstance(message, Iterable):
             return self._by_place([_tensor(message)])
-        items = list(message)
+        items: list[Any] = list(message)
         if items and all(isinstance(x, tuple) and len(x) == 2 and isinstance(x[0], str) for x in items):
             return self._by_name(dict(items))
         if all(isinstance(item, int | float) for item in items):

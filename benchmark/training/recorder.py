@@ -148,7 +148,7 @@ class Recorder:
         """What `sender` sent to all its neighbours, or to `receiver` alone. Rounds count from 0.
 
         `message` is a module, a state dict, a list of arrays or one vector. If the rule has several exchanges
-        a round, they count from 0 in the order of the calls for each link, unless `exchange` gives the number.
+        a round, they count from 0 in the order of the calls for each link, unless `exchange` is given.
         """
         if self._writer is None:
             raise InputError("The recorder is closed. Record inside its `with` block.")
@@ -204,7 +204,7 @@ class Recorder:
         checksum, earlier = zlib.crc32(values.numpy().data), self._checksums.get(address.sender)
         if earlier not in (None, checksum):
             raise InputError(
-                f"Agent {address.sender} sends different messages to its neighbours in round {address.round}, "
+                f"Agent {address.sender} sends its neighbours different messages in round {address.round}, "
                 f"and under {self._header.defense} all get the same. Name a defense that uses agents.send."
             )
         self._checksums[address.sender] = checksum

@@ -57,7 +57,7 @@ def reconstruct(attack: Attack, view: View) -> Attempt:
         else:
             failure = result
     advice = "Choose another attack, or see gossipleak attack --help."
-    if attack.name != (better := default_attack(view)) != "dlg":
+    if (better := default_attack(view)) not in ("dlg", attack.name):
         advice = f"Try --attack {better}, which reads local steps and any rule."
     if failure.status.startswith(guard.LACKING):
         raise InputError(f"{attack.name} {failure.status}. {advice}")

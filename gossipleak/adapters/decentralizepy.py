@@ -50,6 +50,7 @@ class _Watch:
     def __init__(self, model: nn.Module) -> None:
         self.optimizers: list[Optimizer] = []  # that of each step
         self.batches: list[torch.Size] = []
+        self.normalized = False  # whether some pixel lay outside [0, 1]
         self._weights = {id(weight) for weight in model.parameters()}
         self._on_step = register_optimizer_step_pre_hook(self._stepping)
         self._on_batch = model.register_forward_pre_hook(self._reading)
@@ -61,6 +62,7 @@ class _Watch:
     def _reading(self, model: nn.Module, inputs: tuple[Tensor, ...]) -> None:
         if torch.is_grad_enabled():
             self.batches.append(inputs[0].shape)
+            self.normalized |= bool(inputs[0].min() < -1e-3 or inputs[0].max() > 1 + 1e-3)
 
     def stop(self) -> None:
         self._on_step.remove()
@@ -68,7 +70,7 @@ class _Watch:
 
 
 class Sharing(Unrecorded):
-    """decentralizepy's own `Sharing`, which also records what its node sends. `record_to` names the folder."""
+    """decentralizepy's own, which also records what its node sends. `record_to` names the folder."""
 
     def __init__(self, *arguments: Any, record_to: str | None = None, **options: Any) -> None:
         super().__init__(*arguments, **options)
@@ -92,6 +94,12 @@ class Sharing(Unrecorded):
             raise InputError(
                 "gossipleak records nodes that train on batches of images, (n, C, H, W), before they send. "
                 "Use DPSGDNode with an image data set, or set sharing_package back."
+            )
+        if self._watch.normalized:
+            warnings.warn(
+                "This node's images are normalized, and attacks seek pixels in [0, 1]. "
+                "Give --model a model that normalizes them in the same way.",
+                stacklevel=1,
             )
         batch_size, *shape = self._watch.batches[0]
         recorder = Recorder(

@@ -40,6 +40,7 @@ class Loop:
     dropout: float = 0.0
     evaluating: bool = False
     own_starts: bool = False
+    shift: float = 0.0  # of every pixel
     noise: float = 0.0
     wire: object = torch.clone  # what a model becomes as it is sent
     shown: object = torch.clone  # what the recorder is given of that
@@ -55,7 +56,7 @@ class Loop:
         for _ in range(self.steps):
             chosen = torch.randperm(self.images)[: self.batch]
             model.zero_grad()
-            nn.functional.cross_entropy(model(images[chosen]), labels[chosen]).backward()
+            nn.functional.cross_entropy(model(images[chosen] + self.shift), labels[chosen]).backward()
             if self.noise:
                 nn.utils.clip_grad_norm_(model.parameters(), 1)
                 for weight in model.parameters():

@@ -6,9 +6,8 @@ import pytest
 from PIL import Image
 
 from gossipleak import InputError
-from gossipleak.benchmark.inputs.data import truth
+from gossipleak.benchmark.inputs.data import sources, truth
 from gossipleak.benchmark.judging import single_trial
-from gossipleak.benchmark.inputs.data import sources
 
 LATE = {"defense": "train-then-average"}
 

@@ -1,4 +1,3 @@
-
 import pytest
 import torch
 
@@ -79,11 +78,16 @@ WRONG = {
     "reordered": ({"shown": lambda x: x.roll(60)}, {}, "another order"),
     "reordered, late": ({"shown": lambda x: x.roll(60), "trains_first": True}, LATE, "in the order of"),
     "own starts": ({"own_starts": True}, {}, "public_start=False"),
+    "normalized": ({"kind": "mlp", "shift": -0.5}, {}, "normalized"),
     "half precision": ({"wire": lambda x: x.half().float()}, {}, "16 bits"),
     "quantized": (TERNARY, {}, "quantized"),
     "not quantized": ({}, {"defense": "ternary"}, "have many"),
     "threshold": (TERNARY, {"defense": "ternary", "options": {"r": 5}}, "threshold"),
-    "ternary, reordered": (TERNARY | {"shown": lambda x: x.flip(0), "kind": "mlp"}, {"defense": "ternary"}, "order"),
+    "ternary, reordered": (
+        TERNARY | {"shown": lambda x: x.flip(0), "kind": "mlp"},
+        {"defense": "ternary"},
+        "order",
+    ),
     "noise": ({"noise": 1.0}, {}, "may carry noise"),
     "less noise": ({"noise": 0.25}, {"defense": "dp-sgd"}, "0.2. times as large"),
 }

@@ -63,7 +63,10 @@ def test_every_form_of_a_model_is_recorded_as_its_trainable_weights(form):
 @pytest.mark.parametrize(
     ("spoil", "reason"),
     [
-        (lambda state: {name: x for name, x in state.items() if name != "3.bias"}, "lacks the weight '3.bias'"),
+        (
+            lambda state: {name: x for name, x in state.items() if name != "3.bias"},
+            "lacks the weight '3.bias'",
+        ),
         (lambda state: state | {"1.weight": state["1.weight"].T}, "has shape"),
         (lambda state: list(state.values())[::-1], "another order"),
         (lambda state: {f"{copy}.{name}": x for copy in "ab" for name, x in state.items()}, "two models"),

@@ -116,7 +116,7 @@ def against_shadows(view: View, heard: Round) -> tuple[Fit, int]:
 
 
 def _difference(sent: Tensor, rehearsed: Tensor, start: Tensor | None) -> str:
-    """How `sent` is unlike `rehearsed`, (2, size), which two shadow agents with other images and draws sent."""
+    """How `sent` is unlike `rehearsed`, (2, size), which shadow agents sent in two runs."""
     one, other = rehearsed
     if start is not None and torch.equal(one, other) and not _has_few_values(one):
         return "" if (sent - one).norm() <= 1e-4 * one.norm() else _UNLIKE
@@ -125,7 +125,9 @@ def _difference(sent: Tensor, rehearsed: Tensor, start: Tensor | None) -> str:
     levels, reach = one.unique(), sent.abs().max()
     is_ternary = len(levels) == 3 and torch.equal(levels, other.unique()) and levels[0] == -levels[2]
     if is_ternary and reach and not _equal(reach, levels[2]):
-        return f"the messages reach {reach:.3g}, and the rule's {levels[2]:.3g}. Record with the run's threshold"
+        return (
+            f"the messages reach {reach:.3g}, and the rule's {levels[2]:.3g}. Record with the run's threshold"
+        )
     if start is None or sent.shape != start.shape or not start.any():
         return ""
     gains = torch.stack([sent, one, other]) @ start / start.square().sum()

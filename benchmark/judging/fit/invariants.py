@@ -19,14 +19,14 @@ _REFINEMENTS = 8
 
 def dense_layers(model: Model) -> list[Dense]:
     """The first and the last."""
-    first = Layer.first_of(model)
-    found = [model.first or (first and first.dense), model.last]
+    inner = Layer.first_of(model)
+    found = [model.first or (None if inner is None else inner.dense), model.last]
     return list({layer.weight.start: layer for layer in found if layer is not None}.values())
 
 
 def class_sums(last: Dense, values: Tensor) -> Tensor:
     """(inputs,) of the last layer's part of `values`, (D,)."""
-    return last.matrix(values).sum(0)
+    return last.matrix(values).double().sum(0)
 
 
 def sums_to_zero(last: Dense, move: Move) -> bool:
@@ -34,7 +34,7 @@ def sums_to_zero(last: Dense, move: Move) -> bool:
 
 
 def regress(target: Tensor, directions: Sequence[Tensor]) -> tuple[Tensor, float]:
-    """The coefficients of `directions` that best give `target`, and the share of its square that they give."""
+    """The coefficients of `directions` that best give `target`, and the share of its square explained."""
     columns = torch.stack([direction.flatten() for direction in directions], 1)
     coefficients = torch.linalg.pinv(columns.T @ columns, rtol=1e-10) @ (columns.T @ target.flatten())
     return coefficients, float((columns @ coefficients).square().sum() / (target.square().sum() + 1e-300))
@@ -52,7 +52,7 @@ class Block:
         self.room = min(self._step.shape) - 1  # as the last layer's rows sum to zero
 
     def _cut(self, values: Tensor) -> Tensor:
-        return self._layer.matrix(values)[self._rows][:, self._columns]
+        return self._layer.matrix(values)[self._rows][:, self._columns].double()
 
     def rank(self) -> int:
         return int((torch.linalg.svdvals(self._step) > self._blur).sum())

@@ -1,4 +1,4 @@
-"""How far the victim's own training moved it in each round, for the rules whose messages show that exactly."""
+"""How far the victim's own training moved it in each round, where messages show that exactly."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -21,6 +21,8 @@ from gossipleak.gossip.threats import Eavesdropper
 
 _MOVES = 4  # that are tested
 _STRANGERS = 6  # agents beyond the victim's neighbours that are tried as missing links
+_MOST_DISAGREEMENTS = 16
+_LARGE = 2**21  # weights, above which memory allows half the moves and no strangers
 _ROUNDING = 1e-6  # of float32 weights, after a few sums
 _PRECISION = 2e-5  # of a float32 gradient
 _QUOTED = 2e-4  # of mixing weights, which may be given as 0.3333
@@ -28,7 +30,7 @@ _QUOTED = 2e-4  # of mixing weights, which may be given as 0.3333
 
 @dataclass(frozen=True)
 class Move:
-    """Tensors are (D,), float64, on the CPU."""
+    """Tensors are (D,) and on the CPU."""
 
     round: int
     eta: float
@@ -67,13 +69,15 @@ def _eta(rule: Algorithm, k: int) -> float:
 
 def read(view: View, trained_first: bool) -> list[Move]:
     """The victim's first few moves that were heard in full, taking the rule's order to be as given."""
-    return list(islice((move for move in _moves(view, trained_first) if move.eta), _MOVES))
+    count = _MOVES // 2 if view.model.size > _LARGE else _MOVES
+    return list(islice((move for move in _moves(view, trained_first) if move.eta), count))
 
 
 def _moves(view: View, trained_first: bool) -> Iterator[Move]:
     rule, victim = view.defense, view.victim
     nearest = view.graph.distances([victim]).argsort(kind="stable").tolist()
-    senders = nearest[: 1 + len(view.graph.neighbours(victim)) + _STRANGERS]
+    strangers = 0 if view.model.size > _LARGE else _STRANGERS
+    senders = nearest[: 1 + len(view.graph.neighbours(victim)) + strangers]
     if trained_first and view.start is not None:
         for heard in islice(view.stream([victim]), 1):
             if victim in heard.messages:
@@ -82,9 +86,10 @@ def _moves(view: View, trained_first: bool) -> Iterator[Move]:
         weights = view.graph.at(before.index).neighbours(victim)
         if victim not in after.messages or not {victim, *weights} <= before.messages.keys():
             continue
-        own = before.messages[victim].cpu().double()
-        apart = {agent: sent.cpu() - own for agent, sent in before.messages.items() if agent != victim}
-        pull = sum((weight * apart[agent] for agent, weight in weights.items()), torch.zeros_like(own))
+        sent = before.messages[victim]
+        apart = {x: (before.messages[x] - sent).cpu() for x in senders[1:] if x in before.messages}
+        own = sent.cpu().double()
+        pull = sum((weight * apart[x].double() for x, weight in weights.items()), torch.zeros_like(own))
         mixed = own + pull * (rule.coupling(before.index) if isinstance(rule, Defense) else 1.0)
         k = before.index + trained_first
         move = Move.between(k, _eta(rule, k), mixed, after.messages[victim])
@@ -93,7 +98,7 @@ def _moves(view: View, trained_first: bool) -> Iterator[Move]:
             weights=mixed if trained_first else own,
             elsewhere=own if trained_first else mixed,
             blur=move.blur + _QUOTED * pull.abs(),
-            disagreements=tuple(apart.values()),
+            disagreements=tuple(apart.values())[:_MOST_DISAGREEMENTS],
         )
 
 

@@ -57,6 +57,10 @@ class Replay:
             return cls(move, False, features, model, last)
         return cls(move, True, first.images(pixels[:-1].float().to(model.device)), model, last)
 
+    @property
+    def leaves_the_pixel_range(self) -> bool:
+        return self.whole and bool((self._input - self._input.clamp(0, 1)).abs().max() > 0.05)
+
     def part(self, values: Tensor) -> Tensor:
         """What is replayed of `values`, (D,)."""
         return values if self.whole else _with_bias(self._last, values)

@@ -148,6 +148,10 @@ class Sgd:
                 return fault(SENDS_FIRST if self._trained_first else TRAINS_FIRST)
             if miss > tolerance:
                 return self._explain_replay(replay, tolerance)
+            if replay.leaves_the_pixel_range:
+                return fault(
+                    "the images are normalized, and attacks seek pixels in [0, 1]. Normalize in the model"
+                )
             self._replayed.append(replay)
         return Fit()
 
@@ -164,7 +168,9 @@ class Sgd:
             size = "" if eta == replay.move.eta else f" of size {eta:.2g}"
             return fault(f"a round is about {steps} local step(s){size}, unlike the declared. {_STEPS}")
         if self._replayed:
-            return fault("the first round fits and later ones do not, as with momentum, a schedule or another graph")
+            return fault(
+                "the first round fits and later ones do not, as with momentum, a schedule or another graph"
+            )
         if miss <= tolerance:
             return _step_size(replay.move, eta)
         return fault("one image's step is not as declared. Check the loss, the model and the local steps")
@@ -193,7 +199,9 @@ class Sgd:
         if any(replay.whole for replay in self._replayed) or not dropout.is_possible(self._view, move):
             return Fit()
         was_on = dropout.was_on(self._view, move, self._layers)
-        return untested("whether dropout was on") if was_on is None else fault(DROPOUT) if was_on else Fit()
+        if was_on is None:
+            return untested("whether dropout was on")
+        return fault(DROPOUT) if was_on else Fit()
 
     def _size(self) -> Fit:
         if self._replayed:
@@ -219,7 +227,7 @@ class Sgd:
         return bool(move.step[last.bias].abs().sum() > longest + 10 * move.blur[last.bias].sum())
 
     def _is_untrained(self, move: Move) -> bool:
-        """A trained model's gradient may be as small as you like, and so may a balanced batch's in few classes."""
+        """A trained model's gradient may be very small, and so may a balanced batch's in few classes."""
         model = self._view.model
         images = torch.rand(1, 8, *model.shape, device=model.device)
         chances = model.logits(move.weights[None].float().to(model.device), images).softmax(2)
@@ -259,6 +267,6 @@ def noisy(view: View, move: Move) -> Fit:
     if len(real) < 16 or abs(math.log(ratio + 1e-300)) < 0.1 + 5 / len(real) ** 0.5:
         return rest
     return fault(
-        f"the noise in the steps is {ratio:.2g} times as large as declared. Record with the run's noise, clip, "
-        "batch_size and step size"
+        f"the noise in the steps is {ratio:.2g} times as large as declared. Record with the run's noise, "
+        "clip, batch_size and step size"
     )

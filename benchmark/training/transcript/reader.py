@@ -49,7 +49,8 @@ class Transcript:
         magic, self.version, text_size, blob_size, checksum = layout.PREAMBLE.unpack(preamble)
         if not 1 <= self.version <= layout.VERSION:
             raise InputError(
-                f"{self.path} has format version {self.version}, which this release lacks. Upgrade gossipleak."
+                f"{self.path} has format version {self.version}, which this release lacks. "
+                "Upgrade gossipleak."
             )
         self.finished, self._first = magic == layout.MAGIC, layout.PREAMBLE.size + text_size + blob_size
         self.rounds, self._last = self._footer(file, size) if self.finished else self._salvage(file, size)
