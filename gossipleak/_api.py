@@ -148,20 +148,6 @@ def _warn(*texts: str) -> None:
         warnings.warn(text, stacklevel=3)
 
 
-def _open(
-    transcript: PathLike | Sequence[PathLike],
-    model: str | nn.Module | None = None,
-    auxiliary: PathLike | None = None,
-    victim: int | None = None,
-    images: int | None = None,
-    device: str = "cpu",
-) -> opening.Recording:
-    runner.check_device(device)
-    source = None if auxiliary is None else str(Path(auxiliary).expanduser())
-    paths = [Path(path).expanduser() for path in _several(transcript)]
-    return opening.open_recording(paths, model, source, victim, images, device)
-
-
 def view(
     transcript: PathLike | Sequence[PathLike],
     *,
@@ -175,7 +161,10 @@ def view(
 
     `model` is needed for a model that is not built in. It warns if the recording does not fit its rule.
     """
-    recording = _open(transcript, model, auxiliary, victim, images, device)
+    runner.check_device(device)
+    source = None if auxiliary is None else str(Path(auxiliary).expanduser())
+    paths = [Path(path).expanduser() for path in _several(transcript)]
+    recording = opening.open_recording(paths, model, source, victim, images, device)
     _warn(*recording.cautions, telling.misfit(recording.view))
     return recording.view
 
@@ -190,12 +179,12 @@ def attack(
     The default attack is that of `gossipleak attack`. It warns where a poor guess would be no evidence.
     """
     plugging.load_installed()
-    if not isinstance(source, View):
-        recording = _open(source)
-        _warn(*recording.cautions)
-        source = recording.view
     if isinstance(source, opening.RecordedView):
-        _warn(telling.misfit(source), telling.untested(source))
+        _warn(telling.misfit(source))
+    elif not isinstance(source, View):
+        source = view(source)
+    if isinstance(source, opening.RecordedView):
+        _warn(telling.untested(source))
     attack = attacking.default_attack(source) if attack is None else attack
     attacker = ATTACKS.build(attack, options or {}) if isinstance(attack, str) else attack
     attempt = attacking.reconstruct(attacker, source)

@@ -65,7 +65,7 @@ def _threat(parts: Parts) -> Threat:
 
 def _gaps(parts: Parts, victim: int) -> list[str]:
     heard = set[int]().union(*parts.senders.values())
-    missing = sorted({victim, *parts.graph.neighbours(victim)} - heard)
+    missing = [agent for agent in (victim, *parts.graph.neighbours(victim)) if agent not in heard]
     if not missing or parts.graph.changes:
         return []
     return [

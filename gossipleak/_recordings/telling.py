@@ -27,7 +27,7 @@ def untested(view: RecordedView) -> str:
     if view.fit.causes or not view.fit.untested:
         return ""
     return (
-        f"Nothing contradicts the declared rule, {view.defense.name}, but we could not test "
+        f"The check against the declared rule, {view.defense.name}, could not test "
         f"{'; nor '.join(view.fit.untested)}. If the run differs there, {_NO_EVIDENCE}."
     )
 

@@ -52,7 +52,7 @@ def trains_first(rule: Algorithm) -> bool | None:
     if type(rule).round is TrainThenAverage.round:
         return True
     with suppress(Unsupported):
-        if isinstance(rule, Defense) and follows_the_rule(rule, LocalTraining()) and sends_exactly(rule):
+        if isinstance(rule, Defense) and follows_the_rule(rule) and sends_exactly(rule):
             return False
     return None
 
