@@ -9,9 +9,9 @@ from itertools import islice, pairwise
 import torch
 from torch import Tensor
 
-from gossipleak.attacks.estimators.rule import follows_the_rule, sends_exactly
+from gossipleak.attacks.estimators.rule import sends_exactly
 from gossipleak.attacks.estimators.shadow_runs import Cast, ShadowRuns
-from gossipleak.attacks.interface.view import Unsupported, View
+from gossipleak.attacks.interface.view import View
 from gossipleak.defenses.train_then_average import TrainThenAverage
 from gossipleak.gossip.algorithm import Algorithm
 from gossipleak.gossip.defense import Defense
@@ -51,8 +51,8 @@ def trains_first(rule: Algorithm) -> bool | None:
     """Whether agents train before they send their models, or after. None if they send something else."""
     if type(rule).round is TrainThenAverage.round:
         return True
-    with suppress(Unsupported):
-        if isinstance(rule, Defense) and follows_the_rule(rule) and sends_exactly(rule):
+    with suppress(Exception):  # it sends nothing, or its code needs the real model's size
+        if isinstance(rule, Defense) and type(rule).round is Defense.round and sends_exactly(rule):
             return False
     return None
 
