@@ -25,18 +25,18 @@ class Canary(MembershipAttack):
     name = "canary"
     local = True
 
-    canaries: int = Field(800, ge=2, le=100_000)
+    canaries: int = Field(1000, ge=2, le=100_000)
     """How many records there are. Each joins the victim's data with chance one half."""
     kind: Literal["worst-case", "ordinary"] = "worst-case"
     """Specks with random labels, which are made to stand out, or images like the victim's own."""
     guesses: int = Field(300, ge=1)
-    """How many of the highest scores are guessed to have joined. Unless given, it is 3 in 8 of the canaries."""
+    """How many of the highest scores are guessed to have joined. Unless given, it is 3 in 10 of the canaries."""
 
     @model_validator(mode="before")
     @classmethod
     def _guesses_follow_canaries(cls, given: dict[str, Any]) -> dict[str, Any]:
         count = given.get("canaries")
-        return {"guesses": max(1, 3 * count // 8)} | given if isinstance(count, int) else given
+        return {"guesses": max(1, 3 * count // 10)} | given if isinstance(count, int) else given
 
     @model_validator(mode="after")
     def _guesses_fit(self) -> Self:

@@ -20,7 +20,7 @@ from gossipleak.gossip.defense import Defense
 from gossipleak.gossip.model import Model
 
 _STEP, _BATCH = 0.1, 32
-_CONFIDENCE = 0.2  # the log-likelihood ratio that one deviation of the calibrated confidence counts for
+_CONFIDENCE = 0.03  # log-likelihood ratio for each deviation: it only decides where the steps tell nothing
 
 
 @register

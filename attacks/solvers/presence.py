@@ -18,7 +18,7 @@ from gossipleak.attacks.solvers.calibration import log_ratios
 from gossipleak.attacks.solvers.signatures import Layers, Signature, joined
 
 _GROUP = 1000  # candidates that are regressed together
-_RIDGE = 0.1  # on gradients of length 1
+_RIDGE = 0.3  # on gradients of length 1
 _SAMPLES = 256  # values behind each estimate of a direction's energy
 _FLOOR = 1e-3  # of the mean energy: no direction is trusted to be quieter
 

@@ -11,7 +11,7 @@ from scipy import optimize, special, stats
 
 from gossipleak.gossip.errors import InputError
 
-_LIT = 0.3
+_LIT = 0.15  # more specks make a longer gradient, but under clipping more of it is common to all canaries
 
 
 def worst_case(
