@@ -7,6 +7,7 @@ from gossipleak.attacks.inverting_gradients import InvertingGradients
 from gossipleak.attacks.learned import Learned
 from gossipleak.attacks.likelihood import Likelihood
 from gossipleak.attacks.membership import Membership
+from gossipleak.attacks.span import Span
 from gossipleak.attacks.tracking import Tracking
 
 __all__ = [
@@ -18,5 +19,6 @@ __all__ = [
     "Learned",
     "Likelihood",
     "Membership",
+    "Span",
     "Tracking",
 ]

@@ -8,12 +8,13 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import gossipleak
+import gossipleak.defenses  # so that the built-in ones are registered before a test copies the registry
 from gossipleak._cli.main import main
 from gossipleak.attacks.interface.attack import ATTACKS
-from gossipleak.benchmark.inputs import plan
+from gossipleak.benchmark.inputs import planning
 from gossipleak.benchmark.inputs.suite import reader
 from gossipleak.benchmark.reporting import publish
-from gossipleak.gossip.defense import DEFENSES
+from gossipleak.gossip.algorithm import DEFENSES
 
 settings.register_profile(
     "seeded",
@@ -102,4 +103,4 @@ def command():
 
 @pytest.fixture(scope="session")
 def world():
-    return lambda settings: plan.build(reader.load({"attacks": []}, settings), []).cells[0].world
+    return lambda settings: planning.build(reader.load({"attacks": []}, settings), []).cells[0].world

@@ -8,40 +8,16 @@ games and is scored on fresh ones, so the Clopper-Pearson bounds are valid whate
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from gossipleak.benchmark.running import guard, naming
-from gossipleak.benchmark.running.collect import state_bounds
-from gossipleak.benchmark.running.jobs import one_thread
+from gossipleak.benchmark.inputs.audit import PRACTICE, Game
 from gossipleak.gossip.defense import Defense
 from gossipleak.gossip.draws import Draws
-from gossipleak.gossip.errors import InputError
 
-MAX_MESSAGES = 10**9  # games times rounds
 _BYSTANDERS = (0.0, 0.25, -0.125)  # other coordinates, which a faulty quantizer may let the first one sway
-_PRACTICE, _BINS = 4000, 16
-
-
-@dataclass(frozen=True)
-class Game:
-    rounds: Sequence[int] = (1, 2, 5, 10, 20, 50, 100)
-    games: int = 20_000
-    confidence: float = 0.999
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        if not self.rounds or min(self.rounds) < 1 or self.games < 1 or not 0 < self.confidence < 1:
-            raise InputError(
-                "An audit needs rounds and games of 1 or more, and a confidence between 0 and 1."
-            )
-        if max(self.rounds) * max(self.games, _PRACTICE) > MAX_MESSAGES or self.games > 10**7:
-            raise InputError(
-                f"The audit is past the limit of 10,000,000 games and {MAX_MESSAGES:,} games times "
-                "rounds. Use fewer."
-            )
+_BINS = 16
 
 
 def _heard(defense: Defense, value: float, count: int, *identity: object) -> Tensor:
@@ -56,7 +32,7 @@ class _Listener:
 
     def __init__(self, defense: Defense, low: float, seed: int) -> None:
         self._defense, self.low, self._seed = defense, low, seed
-        samples = [_heard(defense, low + side, 5 * _PRACTICE, seed, "learn", side) for side in (0, 1)]
+        samples = [_heard(defense, low + side, 5 * PRACTICE, seed, "learn", side) for side in (0, 1)]
         edges = []
         for values in torch.cat(samples, 1):
             seen = values.unique()
@@ -108,33 +84,29 @@ def _lower_states(defense: Defense) -> list[float]:
     )
 
 
-def _play(defense: Defense, game: Game) -> list[dict[str, Any]]:
+@dataclass(frozen=True)
+class Score:
+    """How often the listener said "the higher state" after this many rounds, of that state and of the other."""
+
+    rounds: int
+    pair: str
+    true_positives: int
+    false_positives: int
+
+
+def play(defense: Defense, game: Game) -> list[Score]:
     rounds = sorted(set(game.rounds))
     listeners = [_Listener(defense, low, game.seed) for low in _lower_states(defense)]
     practice = [
-        [_best_cut(x) for x in listener.scores(rounds, _PRACTICE, "practice")] for listener in listeners
+        [_best_cut(x) for x in listener.scores(rounds, PRACTICE, "practice")] for listener in listeners
     ]
-    margin = 3 / math.sqrt(_PRACTICE)  # another pair must beat the first by more than luck
+    margin = 3 / math.sqrt(PRACTICE)  # another pair must beat the first by more than luck
     chosen = [max(range(len(cuts)), key=lambda i: cuts[i][0] - margin * bool(i)) for cuts in zip(*practice)]
-    rows = {}
+    found = []
     for i in set(chosen):
-        own = [(t, cut) for t, (_, cut), best in zip(rounds, practice[i], chosen) if best == i]
-        for (t, cut), scores in zip(own, listeners[i].scores([t for t, _ in own], game.games, "scored")):
-            false, true = (scores > cut).sum(1).tolist()
-            rows[t] = {"rounds": t, "status": "ok", "true_positives": true, "false_positives": false}
-            rows[t] |= {"pair": f"{listeners[i].low:g} or {listeners[i].low + 1:g}"}
-            rows[t] |= {"delta_proven": state_bounds(defense, t).get("delta_total")}
-    return [rows[t] for t in rounds]
-
-
-def play(defense: Defense, game: Game) -> list[dict[str, Any]]:
-    """A row of the audit's table for each number of rounds."""
-    with one_thread(), guard.seeded(game.seed):
-        result = guard.attempt(lambda: _play(defense, game))
-    rows = (
-        [{"rounds": t, "status": result.status} for t in game.rounds]
-        if isinstance(result, guard.Failure)
-        else result
-    )
-    shared = naming.defense_columns(defense) | {"run": "", "games": game.games, "confidence": game.confidence}
-    return [shared | row for row in rows]
+        cuts = {length: cut for length, (_, cut), best in zip(rounds, practice[i], chosen) if best == i}
+        pair = f"{listeners[i].low:g} or {listeners[i].low + 1:g}"
+        for length, scores in zip(cuts, listeners[i].scores(list(cuts), game.games, "scored")):
+            false, true = (scores > cuts[length]).sum(1).tolist()
+            found.append(Score(length, pair, true, false))
+    return sorted(found, key=lambda score: score.rounds)

@@ -9,21 +9,55 @@ PROBE = ["threat", "attack", "attack_options"]
 CELL = SCENE + DEFENSE
 ROW = CELL + PROBE
 
-TEXT = {*ROW, "status", "images", "verdict", "note", "guarantee", "pair"} - {"r", "victim_images"}
-BOUNDS = ["delta_round", "delta_total", "epsilon", "epsilon_delta"]
+TEXT = {
+    *ROW,
+    "status",
+    "images",
+    "verdict",
+    "note",
+    "guarantee",
+    "pair",
+    "doubt",
+    "claim",
+    "insiders",
+    "links",
+} - {"r", "victim_images"}
+BOUNDS = ["delta_round", "delta_total", "epsilon", "epsilon_delta", "epsilon_swap"]
+EXAMPLE_BOUNDS = BOUNDS[2:]
 UTILITY = ["accuracy", "agent_accuracy", "bits_per_value", "bits_sparse", "saturation", "guessing"]
 SCORES = ["mse", "psnr", "ssim", "reidentified", "null_reidentified"]
 BASELINES = ["floor_mse", "floor_ssim", "candidates", "chance"]
-MEMBERSHIP = ["auc", "tpr_at_1pct", "null_auc", "null_tpr_at_1pct"]
+MEMBERSHIP = ["auc", "tpr_at_1pct", "null_auc", "null_tpr_at_1pct", "tpr_at_01pct", "null_tpr_at_01pct"]
+RECOVERY = ["recovered", "precision", "null_recovered", "guesses"]
+PLACE = ["victim_agent", "distance", "insiders", "links"]
 LEARNING = ["round", "train_accuracy", "train_loss", "test_accuracy", "test_loss"]
 CONVEX = ["run", "setting", *DEFENSE]
 ERRORS = ["agent_error", "average_error", "consensus_error"]
 
 _TRIAL = [*ROW, "rounds", "trial", "status"]
+_TRUST = ["usable", "doubt"]
+SINCE_VERSION_2 = {
+    *(*RECOVERY, *_TRUST, *MEMBERSHIP[-2:]),
+    *("held", "members", "non_members", "epsilon_swap"),
+}
 MEASURED = {  # the tables that each kind of result stores; all others follow from them
     "attack": {
-        "trials": [*_TRIAL, *SCORES, *BASELINES, "residual", "gradient_norm", "seconds", "images"],
-        "membership_trials": [*_TRIAL, *MEMBERSHIP, "seconds"],
+        "trials": [
+            *_TRIAL,
+            *SCORES,
+            *BASELINES,
+            "residual",
+            "gradient_norm",
+            "seconds",
+            "images",
+            *RECOVERY,
+            "held",
+            *_TRUST,
+        ],
+        "membership_trials": [*_TRIAL, *MEMBERSHIP, "seconds", "members", "non_members", *_TRUST],
+        "canary_trials": [*_TRIAL, "canaries", "guesses", "right", "auc", "seconds", *_TRUST],
+        "exposures": [*CELL, "threat", *PLACE, *EXAMPLE_BOUNDS, "noise", "claim"],
+        "roc_curves": [*ROW, "false_rate", "true_rate"],
         "runs": [*CELL, "training_rounds", "trial", "status", *UTILITY, *BOUNDS],
         "attack_curves": [*ROW, "iteration", "mse"],
         "learning_curves": [*CELL, "trial", *LEARNING],
@@ -43,5 +77,13 @@ MEASURED = {  # the tables that each kind of result stores; all others follow fr
 
 def spell(options: Mapping[str, Any]) -> str:
     """Options as one cell of text."""
-    exact = {key: repr(x).removesuffix(".0") if isinstance(x, float) else x for key, x in options.items()}
-    return ", ".join(f"{key}={str(x).lower() if isinstance(x, bool) else x}" for key, x in exact.items())
+    return ", ".join(f"{key}={_spell_value(value)}" for key, value in options.items())
+
+
+def _spell_value(value: Any) -> str:
+    if isinstance(value, Mapping) and "name" in value:  # a stacked defense
+        options = spell({key: item for key, item in value.items() if key != "name"})
+        return f"{value['name']}({options})" if options else str(value["name"])
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
+    return str(value).lower() if isinstance(value, bool) else str(value)

@@ -10,7 +10,7 @@ from skimage.metrics import mean_squared_error, peak_signal_noise_ratio, structu
 from gossipleak.benchmark.inputs.data import roles
 from gossipleak.benchmark.inputs.data.dataset import Dataset
 
-CANDIDATES = 100
+SUCCESS_SSIM = 0.9
 _BEST_PSNR = 150.0  # float32 resolves no more, and an infinite value would spoil every mean
 
 
@@ -58,51 +58,55 @@ class Scores:
     ssim: float
     reidentified: float  # the fraction of the victim's images
     null_reidentified: float  # the same, for images that the victim never held
+    recovered: float  # the fraction that is re-identified and has an SSIM of 0.9 or more
+    usable: bool  # false for flat images, which could not have picked any candidate
+
+
+@dataclass(frozen=True)
+class Baselines:
+    """What a guess that saw no message scores."""
+
+    floor_mse: float
+    floor_ssim: float
+    candidates: int  # in the smallest line-up
+    chance: float
+    held: int  # the victim's images
 
 
 class Judge:
     """The truth of one trial, and the line-ups that its images stand in."""
 
     def __init__(self, data: Dataset, pool: np.ndarray, held: np.ndarray, rng: np.random.Generator) -> None:
+        """Decoys come from `pool`, none of which the adversary may know to be another agent's."""
         self._train, labels = data.train, data.train.labels
         self.truth = data.train.images(held).numpy()
         others = pool[~np.isin(pool, held)]
         same = {label: others[labels[others] == label] for label in np.unique(labels[held])}
         # One more than the line-up needs: the spare takes the true image's place in the negative control.
         self._decoys = [
-            rng.choice(same[y], min(CANDIDATES, len(same[y])), replace=False) for y in labels[held]
+            rng.choice(same[y], min(roles.LINEUP, len(same[y])), replace=False) for y in labels[held]
         ]
         self._held = held
-        sizes = np.array([min(CANDIDATES, len(decoys) + 1) for decoys in self._decoys])
-        self.candidates, self.chance = int(sizes.min()), float((1 / sizes).mean())
+        sizes = np.array([min(roles.LINEUP, len(decoys) + 1) for decoys in self._decoys])
 
         auxiliary = roles.auxiliary(data)
         sources = {y: auxiliary[labels[auxiliary] == y] for y in same}
         means = {y: self._mean(next((x for x in (sources[y], same[y]) if len(x)), others)) for y in same}
         floor = np.stack([means[y] for y in labels[held]])
-        self.floor_mse, self.floor_ssim = mse(self.truth, floor), ssim(self.truth, floor)
+        floors = mse(self.truth, floor), ssim(self.truth, floor)
+        self.baselines = Baselines(*floors, int(sizes.min()), float((1 / sizes).mean()), len(held))
 
     def _mean(self, index: np.ndarray) -> np.ndarray:
         return self._train.images(index).numpy().mean(0) if len(index) else np.zeros_like(self.truth[0])
 
     def score(self, guess: np.ndarray) -> Scores:
         """`guess` is already matched."""
-        hits = []
-        for image, decoys in zip(self._held, self._decoys):
+        hits, null_hits, recovered = [], [], []
+        for place, (image, decoys) in enumerate(zip(self._held, self._decoys)):
             lineup = self._train.images(np.concatenate([[image], decoys])).numpy()
-            hits.append(
-                (picks_first(guess, lineup[:CANDIDATES]), len(decoys) > 0 and picks_first(guess, lineup[1:]))
-            )
-        real, null = np.mean(hits, axis=0).tolist()
-        return Scores(mse(self.truth, guess), psnr(self.truth, guess), ssim(self.truth, guess), real, null)
-
-
-def auc(members: np.ndarray, others: np.ndarray) -> float:
-    """The chance that a member outscores a non-member; a tie counts half."""
-    below, up_to = (np.searchsorted(np.sort(others), members, side) for side in ("left", "right"))
-    return float((below + up_to).mean() / (2 * len(others)))
-
-
-def true_positives(members: np.ndarray, others: np.ndarray, false_rate: float = 0.01) -> float:
-    """The share of members above the lowest threshold that passes at most `false_rate` of the others."""
-    return float((members > np.sort(others)[::-1][int(false_rate * len(others))]).mean())
+            hits.append(picks_first(guess, lineup[: roles.LINEUP]))
+            null_hits.append(len(decoys) > 0 and picks_first(guess, lineup[1:]))
+            recovered.append(hits[-1] and ssim(self.truth[place, None], guess[place, None]) >= SUCCESS_SSIM)
+        real, null, rebuilt = (float(np.mean(flags)) for flags in (hits, null_hits, recovered))
+        likeness = mse(self.truth, guess), psnr(self.truth, guess), ssim(self.truth, guess)
+        return Scores(*likeness, real, null, rebuilt, usable=bool(_standardized(guess).any()))

@@ -1,93 +1,41 @@
-"""The rules that turn measurements into one of a few words. docs/scoring.md states them for users."""
+"""The rules that turn evidence into one of a few words. docs/scoring.md states them for users."""
 
 import math
 from dataclasses import dataclass
 
 import pandas as pd
-from scipy import special
 
-LEAKS, NO_LEARNING, NO_LEAK, NO_VERDICT, NO_CONTROL = STRONGEST_FIRST = (
+from gossipleak.benchmark.judging.evidence import Evidence, failure
+
+VIOLATED, LEAKS, WITHIN, NO_LEARNING, NO_VERDICT, NO_LEAK, NO_CONTROL = STRONGEST_FIRST = (
+    "bound violated",
     "leaks",
+    "leaks within bound",
     "does not learn",
-    "no leak found",
     "no verdict",
+    "no leak found",
     "control failed",
 )
-SUCCESS_SSIM = 0.9
-_SIGNIFICANCE = 1e-3
-# The share of trials recovered outright that shows a leak when trials or candidates are too few.
-_RECOVERED = 0.25
+LEAKING = VIOLATED, LEAKS, WITHIN
+EMPTY_DELTA, EMPTY_EPSILON = 0.995, 20.0  # bounds that promise nothing
 _KEPT_GAIN, _LEAST_GAIN = 0.75, 0.05
-_VANISHING, _LARGE_SET, _UNMATCHED = 1e-2, 8, 0.05
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """What one attack showed against one defense."""
+class Standing:
+    """What is known of a defense under a threat, before any attack."""
 
-    leaks: bool
-    failure: str  # the commonest status of its failed trials, with their count; empty if none failed
-    diagnosis: str  # the likely reason, should this be a control that shows no leak
-
-
-def failure(trials: pd.DataFrame) -> str:
-    failed = trials["status"][trials["status"] != "ok"]
-    return f"{failed.mode().iloc[0]} ({len(failed)} of {len(trials)})" if len(failed) else ""
+    fault: str = ""  # why it is no useful training
+    failure: str = ""  # of its accuracy runs
+    epsilon: float = math.nan  # proven
+    epsilon_swap: float = math.nan
+    claim: str = ""  # why the threat is outside what its authors claim
 
 
-def _beats_chance(hits: int, count: int, chance: float) -> bool:
-    return bool(special.bdtrc(hits - 1, count, chance) < _SIGNIFICANCE)
-
-
-def _diagnose(done: pd.DataFrame, images: int) -> str:
-    norm, residual = (
-        done[column].dropna().median() if done[column].notna().any() else math.nan
-        for column in ("gradient_norm", "residual")
-    )
-    if norm < _VANISHING:
-        return (
-            f"the gradient has all but vanished (norm {norm:.1g}), as it does late in training. "
-            "Attack an earlier round"
-        )
-    if images >= _LARGE_SET:
-        return (
-            f"a batch of {images} images is too large for this attack. Lower victim.images, or try membership"
-        )
-    if residual > _UNMATCHED:
-        return (
-            f"the optimizer diverged or stalled (residual {residual:.2g}). Allow more iterations or restarts"
-        )
-    if (done["reidentified"] > 0).all() or done["candidates"].min() < 2:
-        return "there are too few trials or candidates to beat chance. Add trials or images"
-    if math.isnan(residual):
-        return (
-            "its guesses are no better than chance. Check the attack with check_attack and look at its images"
-        )
-    return (
-        "it matches the gradient with other images, so the gradient does not fix them. "
-        "Try an attack with a prior"
-    )
-
-
-def of_reconstruction(trials: pd.DataFrame) -> Evidence:
-    done, images = trials[trials["status"] == "ok"], int(trials["victim_images"].iloc[0])
-    if done.empty:
-        return Evidence(False, failure(trials), failure(trials))
-    told = (done["reidentified"] > 0.5) | (done["candidates"] < 2)
-    recovered = told & (done["ssim"] >= SUCCESS_SSIM) & (done["ssim"] > done["floor_ssim"])
-    hits = round(done["reidentified"].sum() * images)
-    leaks = _beats_chance(hits, len(done) * images, done["chance"].mean()) or recovered.mean() >= _RECOVERED
-    return Evidence(bool(leaks), failure(trials), _diagnose(done, images))
-
-
-def of_membership(trials: pd.DataFrame) -> Evidence:
-    done, images = trials[trials["status"] == "ok"], int(trials["victim_images"].iloc[0])
-    if done.empty:
-        return Evidence(False, failure(trials), failure(trials))
-    # The standard error of the mean AUC if scores tell nothing.
-    spread = math.sqrt((2 * images + 1) / (12 * images**2) / len(done))
-    leaks = special.ndtr((0.5 - done["auc"].mean()) / spread) < _SIGNIFICANCE
-    return Evidence(bool(leaks), failure(trials), "its AUC is not clearly above 0.5. Add trials or rounds")
+@dataclass(frozen=True)
+class Ruling:
+    verdict: str
+    note: str
 
 
 def _gain(runs: pd.DataFrame) -> float:
@@ -108,16 +56,41 @@ def learning_fault(runs: pd.DataFrame, control_runs: pd.DataFrame) -> str:
     return ""
 
 
-def judge(own: Evidence | None, control: Evidence | None, fault: str, run_failure: str) -> tuple[str, str]:
-    """A verdict and a note. `own` is None where no attack was run."""
+def _joined(*notes: str) -> str:
+    return "; ".join(filter(None, notes))
+
+
+def _violation(own: Evidence, standing: Standing) -> str:
+    if own.least_epsilon > standing.epsilon:
+        return f"epsilon is at least {own.least_epsilon:.2f}, and the claim is at most {standing.epsilon:.2f}"
+    swap = 2 * standing.epsilon if math.isnan(standing.epsilon_swap) else standing.epsilon_swap
+    if own.least_swap > swap:
+        return f"a swap's epsilon is at least {own.least_swap:.2f}, and the claim is at most {swap:.2f}"
+    return ""
+
+
+def _rule(own: Evidence | None, control: Evidence | None, standing: Standing) -> tuple[str, str]:
     lost = own.failure if own else ""
-    failed = "; ".join(filter(None, [lost, run_failure and f"accuracy run: {run_failure}"]))
+    failed = _joined(lost, standing.failure and f"accuracy run: {standing.failure}")
+    if own and (violation := _violation(own, standing)):
+        return VIOLATED, _joined(violation, failed)
     if own and own.leaks:
-        return LEAKS, failed or (fault and f"and {fault}")
-    if fault:
-        return NO_LEARNING, "; ".join(filter(None, [lost, fault]))
+        verdict = WITHIN if standing.epsilon <= EMPTY_EPSILON else LEAKS
+        return verdict, failed or (standing.fault and f"and {standing.fault}")
+    if standing.fault:
+        return NO_LEARNING, _joined(lost, standing.fault)
     if own is None:
         return NO_VERDICT, failed or "no attack was run"
     if not (control and control.leaks):
         return NO_CONTROL, failed or f"with no defense, {control.diagnosis if control else 'it was not run'}"
-    return (NO_VERDICT, failed) if failed else (NO_LEAK, "")
+    if failed or own.doubt:
+        return NO_VERDICT, failed or own.doubt
+    if not own.ruled_out:
+        return NO_VERDICT, "too few trials to rule out a large leak"
+    return NO_LEAK, f"rules out {own.ruled_out}"
+
+
+def judge(own: Evidence | None, control: Evidence | None, standing: Standing) -> Ruling:
+    """`own` is None where no attack was run, and `control` is the same attack's evidence with no defense."""
+    verdict, note = _rule(own, control, standing)
+    return Ruling(verdict, _joined(note, standing.claim))

@@ -9,7 +9,8 @@ from gossipleak.benchmark.inputs.plan import settings
 from gossipleak.benchmark.inputs.suite.schema import Setup
 from gossipleak.benchmark.judging import verdicts
 from gossipleak.benchmark.judging.columns import CELL, ROW, spell
-from gossipleak.benchmark.judging.summary import Summarizer, leaderboard
+from gossipleak.benchmark.judging.leaderboard import leaderboard
+from gossipleak.benchmark.judging.summary import TRIAL_TABLES, Summarizer
 from gossipleak.benchmark.reporting import names
 from gossipleak.benchmark.reporting.figures import curves, grids, tradeoffs
 from gossipleak.benchmark.reporting.parts import Finding, Picture, Report, Table
@@ -18,7 +19,19 @@ from gossipleak.benchmark.running.output.stored import Stored
 
 _STATED = ("data.source", "network.topology", "network.agents", "training.rounds", "training.batch_size")
 _WHO = [column for column in ROW if column != "threat"]
-_SCORES = ["mse", "ssim", "ssim_low", "ssim_high", "success_rate", "reidentified", "candidates", "floor_ssim"]
+_SCORES = [
+    "mse",
+    "ssim",
+    "ssim_low",
+    "ssim_high",
+    "success_rate",
+    "reidentified",
+    "candidates",
+    "floor_ssim",
+    "recovered",
+    "precision",
+    "leak_bound",
+]
 _BOUNDS = ["delta_round", "delta_total", "epsilon"]
 _COSTS = ["accuracy", "agent_accuracy", "bits_per_value", *_BOUNDS]
 _END = ["threat", "verdict", "note"]
@@ -70,6 +83,8 @@ def _sentence(row: dict[str, Any]) -> str:
         )
     finding = {
         verdicts.LEAKS: f"{who} leaks: {attack} {score}",
+        verdicts.WITHIN: f"{who} leaks within its proven bound: {attack} {score}",
+        verdicts.VIOLATED: f"{who} violates its proven bound",
         verdicts.NO_LEAK: f"No leak was found under {who}: the best attack, {attack}, {score}",
         verdicts.NO_LEARNING: f"{who} does not learn",
         verdicts.NO_CONTROL: f"Nothing is known about {who}, because {attack} failed its control",
@@ -85,7 +100,7 @@ def _sentence(row: dict[str, Any]) -> str:
 
 def _failed(stored: Stored) -> int:
     """An accuracy run that diverges, like an attack that lacks something, is a finding and no failure."""
-    trials = [*stored.tables["trials"]["status"], *stored.tables["membership_trials"]["status"]]
+    trials = [status for table in TRIAL_TABLES for status in stored.tables[table]["status"]]
     crashed = sum(status.startswith(CRASHED) for status in stored.tables["runs"]["status"])
     return crashed + sum(status != "ok" and not status.startswith(LACKING) for status in trials)
 
@@ -93,7 +108,8 @@ def _failed(stored: Stored) -> int:
 def report(stored: Stored) -> Report:
     summarizer = Summarizer(stored.tables)
     summary, membership = summarizer.summary(), summarizer.membership()
-    ranking, attacked = leaderboard(summary, membership), summary[summary["attack"] != ""]
+    canaries = summarizer.canaries()
+    ranking, attacked = leaderboard(summary, membership, canaries), summary[summary["attack"] != ""]
     tables = [
         Table(
             "summary",
@@ -119,6 +135,19 @@ def report(stored: Stored) -> Report:
             *_notes(membership, stored),
         ]
         tables.append(Table("membership", "Membership inference", membership, _MEMBERSHIP, notes))
+    if len(canaries):
+        shown = [
+            *_WHO,
+            "trials",
+            "failed",
+            "right",
+            "guesses",
+            "epsilon_lower",
+            "epsilon_ceiling",
+            *_COSTS,
+            *_END,
+        ]
+        tables.append(Table("canaries", "Measured epsilon", canaries, shown, _notes(canaries, stored)))
     rows: list[Any] = [*ranking.to_dict("records"), *summary[summary["attack"] == ""].to_dict("records")]
     findings = [Finding(names.scene(row), row["verdict"], _sentence(row)) for row in rows]
 

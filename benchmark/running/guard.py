@@ -13,7 +13,9 @@ import torch
 from torch import Tensor
 
 from gossipleak.attacks.interface.attack import Attack, Guess, MembershipAttack
-from gossipleak.attacks.interface.view import Examples, Unsupported, View
+from gossipleak.attacks.interface.inversion import Inversion
+from gossipleak.attacks.interface.view import Unsupported, View
+from gossipleak.gossip.examples import Examples
 
 T = TypeVar("T")
 LACKING = "needs "  # begins the status of a trial whose attack lacked something
@@ -70,8 +72,10 @@ def _valid(values: object, shape: tuple[int, ...]) -> Tensor:
     return tensor
 
 
-def _checked(result: Tensor | Guess, view: View) -> Guess:
-    guess, shape = result if isinstance(result, Guess) else Guess(result), (view.images, *view.model.shape)
+def _checked(result: Tensor | Guess, view: View, selective: bool) -> Guess:
+    guess = result if isinstance(result, Guess) else Guess(result)
+    count = min(len(guess.images), view.images) if selective else view.images
+    shape = count, *view.model.shape
     history = {int(step): _valid(images, shape) for step, images in guess.history.items()}
     return replace(guess, images=_valid(guess.images, shape), history=history)
 
@@ -79,18 +83,15 @@ def _checked(result: Tensor | Guess, view: View) -> Guess:
 def _together(attack: Attack, views: Sequence[View]) -> list[Guess]:
     with seeded(views[0].generator("global").initial_seed()):
         results = attack.reconstruct_many(views)
-    return [_checked(result, view) for result, view in zip(results, views, strict=True)]
+    return [_checked(result, view, attack.selective) for result, view in zip(results, views, strict=True)]
 
 
 def _batches(attack: Attack) -> bool:
-    for method in ("invert_many", "reconstruct_many"):
-        owner = next((kind for kind in type(attack).__mro__ if method in vars(kind)), None)
-        if owner is not None and owner.__module__ not in (
-            "gossipleak.attacks.interface.attack",
-            "gossipleak.attacks.interface.inversion",
-        ):
-            return True
-    return False
+    """Whether it has a way of its own to take many trials at once."""
+    inherited = Attack.reconstruct_many, Inversion.reconstruct_many, Inversion.invert_many, None
+    return any(
+        getattr(type(attack), method, None) not in inherited for method in ("invert_many", "reconstruct_many")
+    )
 
 
 def reconstruct(attack: Attack, views: Sequence[View]) -> list[Guess | Failure]:
@@ -102,6 +103,6 @@ def reconstruct(attack: Attack, views: Sequence[View]) -> list[Guess | Failure]:
     return [attempt(lambda view=view: _together(attack, [view])[0]) for view in views]  # type: ignore[misc]
 
 
-def score_membership(attack: MembershipAttack, view: View, candidates: Examples) -> Tensor | Failure:
+def score_membership(attack: MembershipAttack, view: View, candidates: Examples) -> np.ndarray | Failure:
     with seeded(view.generator("global").initial_seed()):
-        return attempt(lambda: _valid(attack.score(view, candidates), (len(candidates.labels),)))
+        return attempt(lambda: _valid(attack.score(view, candidates), (len(candidates.labels),)).numpy())

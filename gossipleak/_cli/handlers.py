@@ -13,9 +13,9 @@ from gossipleak._cli import catalogue, scaffold
 from gossipleak._cli.console import Console
 from gossipleak._cli.printing import print_forecast, print_report
 from gossipleak.attacks.interface.attack import ATTACKS
-from gossipleak.benchmark.inputs import plugins
+from gossipleak.benchmark.inputs import audit, plugins
+from gossipleak.benchmark.inputs.audit import AuditPlan, Game
 from gossipleak.benchmark.inputs.suite.syntax import parse_value
-from gossipleak.benchmark.judging.audit import Game
 from gossipleak.benchmark.reporting.publish import Presentation
 from gossipleak.benchmark.running.runner import Backend, check_device
 
@@ -60,10 +60,12 @@ def _report(arguments: Namespace) -> int:
 def _audit(arguments: Namespace) -> int:
     keys = ("rounds", "games", "confidence", "seed")
     game = Game(**{key: value for key in keys if (value := getattr(arguments, key)) is not None})
-    defenses = commands.audited(arguments.defense, _settings(arguments), arguments.plugin)
+    plan = AuditPlan(audit.defenses(arguments.defense, _settings(arguments), arguments.plugin), game)
     command = _command(arguments, [word for name in arguments.defense for word in ("--defense", name)], *keys)
     with Console() as console:
-        presentation = commands.run_audit(defenses, game, arguments.out, command, console)
+        presentation = commands.audit(
+            plan, arguments.out, Backend(arguments.jobs, arguments.scheduler), command, console
+        )
     return _finish(presentation)
 
 

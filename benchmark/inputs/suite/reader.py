@@ -11,18 +11,19 @@ import numpy as np
 
 from gossipleak.benchmark.inputs import topology
 from gossipleak.benchmark.inputs.data.sources import SOURCES
-from gossipleak.benchmark.inputs.decoding import UNREADABLE, read_text
+from gossipleak.benchmark.inputs.decoding import UNREADABLE
 from gossipleak.benchmark.inputs.models.blueprint import is_file
 from gossipleak.benchmark.inputs.models.builtin import MODELS
 from gossipleak.benchmark.inputs.suite.schema import SECTIONS, Setup
-from gossipleak.benchmark.inputs.suite.syntax import parse_toml
-from gossipleak.gossip.errors import InputError, unknown
+from gossipleak.benchmark.inputs.suite.source import read
+from gossipleak.benchmark.inputs.suite.syntax import check_depth
+from gossipleak.gossip.algorithm import DEFENSES
+from gossipleak.gossip.errors import InputError
 from gossipleak.gossip.options import match
 
-BUILTIN = Path(__file__).with_name("builtin")
 LISTS = {"defenses": "dpsgd", "attacks": "dlg", "threats": "eavesdropper"}  # with each one's default entry
 _PART_KEYS = [*Setup.model_fields, *LISTS, "convex"]
-_SUITE_KEYS = ["description", "kind", "plugins", "parts", "small"]
+_SUITE_KEYS = ["description", "kind", "plugins", "parts", "small", "beside", "card"]
 _NAMED: dict[str, Collection[str]] = {
     "model": MODELS,
     "data.source": SOURCES,
@@ -39,21 +40,21 @@ class Suite:
     kind: str
     plugins: list[str]
     parts: list[Part]
+    beside: list[dict[str, Any]]  # defenses that stand in every part, whatever `defenses` is set to
+    card: bool  # whether it ends in a report card
 
     def table(self) -> dict[str, Any]:
         """A suite that reads back as this one."""
         parts = [_without_none(part) for part in self.parts]
-        return {"description": self.description, "kind": self.kind, "plugins": self.plugins, "parts": parts}
+        own = {"description": self.description, "kind": self.kind, "plugins": self.plugins}
+        extras = {"beside": self.beside, "card": self.card}
+        return own | {key: value for key, value in extras.items() if value} | {"parts": parts}
 
 
 def _without_none(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _without_none(item) for key, item in value.items() if item is not None}
     return [_without_none(item) for item in value if item is not None] if isinstance(value, list) else value
-
-
-def builtin_names() -> list[str]:
-    return sorted(path.stem for path in BUILTIN.glob("*.toml"))
 
 
 def _plain(value: Any, key: str) -> Any:
@@ -103,15 +104,19 @@ def _entries(key: str, value: Any) -> list[dict[str, Any]]:
 
 
 def _set_option(part: Part, key: str, rest: str, value: Any) -> bool:
+    """`rest` is NAME.OPTION, or NAME.local.OPTION for an option of a stacked defense."""
     name, _, option = rest.rpartition(".")
+    stacked = key == "defenses" and name.lower().endswith(".local")
+    name = name[: -len(".local")] if stacked else name
+    spell = DEFENSES.canonical if key == "defenses" else str.casefold
     entries = part.setdefault(key, [{"name": LISTS[key]}])
-    chosen = [
-        entry
-        for place, entry in enumerate(entries)
-        if name.lower() in (str(entry["name"]).lower(), str(place))
-    ]
+    chosen = [x for place, x in enumerate(entries) if name == str(place) or spell(name) == spell(x["name"])]
     for entry in chosen:
-        entry[option] = value
+        if stacked:
+            local = entry.get("local", {})
+            entry["local"] = (local if isinstance(local, dict) else {"name": local}) | {option: value}
+        else:
+            entry[option] = value
     return bool(chosen)
 
 
@@ -158,22 +163,10 @@ def _assign_value(parts: list[Part], key: str, value: Any, folder: Path) -> None
         part[key] = _locate(key, value, folder) if key in _NAMED else value
 
 
-def _open(source: str | Path | Mapping[str, Any]) -> tuple[str, Mapping[str, Any], Path]:
-    if isinstance(source, Mapping):
-        return "suite", source, Path.cwd()
-    path = Path(source).expanduser()
-    if isinstance(source, str) and source.lower() in builtin_names():
-        path = BUILTIN / f"{source.lower()}.toml"
-    elif not path.exists() and path.stem == str(source):
-        raise unknown("suite, and no such file:", str(source), builtin_names())
-    if not (text := read_text(path, 8 * 2**20)).strip():
-        raise InputError(f"{path} is empty. Write at least one key, such as trials = 16.")
-    return path.stem, parse_toml(text, str(path)), path.absolute().parent
-
-
 def load(source: str | Path | Mapping[str, Any], overrides: Mapping[str, Any], small: bool = False) -> Suite:
     """Later wins: the suite's own keys, each part's, its [small] table if asked for, then `overrides`."""
-    name, table, folder = _open(source)
+    name, table, folder = read(source)
+    check_depth([table, overrides], f"The suite {name!r}")
     own = {str(key).lower(): value for key, value in table.items() if str(key).lower() in _SUITE_KEYS}
     tables, plugins = own.get("parts", [{}]), _plain(own.get("plugins", []), "plugins")
     if not (
@@ -197,4 +190,5 @@ def load(source: str | Path | Mapping[str, Any], overrides: Mapping[str, Any], s
         _locate("plugins", str(path), folder)
         for path in (plugins if isinstance(plugins, list) else [plugins])
     ]
-    return Suite(name, str(own.get("description", "")), kind, files, parts)
+    beside = _entries("defenses", _plain(own.get("beside", []), "beside"))
+    return Suite(name, str(own.get("description", "")), kind, files, parts, beside, bool(own.get("card")))

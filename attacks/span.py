@@ -1,0 +1,180 @@
+"""Images from minibatches, by the row space of a dense layer's gradient.
+
+That gradient is sum_i delta_i x_i^T, so its rows span the layer's inputs while the batch is smaller than the
+layer is wide. SPEAR (Dimitrov et al., 2024) and the cocktail party attack (Kariyappa et al., 2023) unmix one
+such gradient. A listener to gossip has one for every round, and an image that is drawn twice lies in two.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import islice
+
+import torch
+from pydantic import Field
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from gossipleak.attacks.estimators import choice
+from gossipleak.attacks.estimators.estimate import Estimate
+from gossipleak.attacks.interface.attack import Attack, Guess, register
+from gossipleak.attacks.interface.listening import Listening
+from gossipleak.attacks.interface.view import Unsupported, View
+from gossipleak.attacks.solvers import meetings, preimages
+from gossipleak.attacks.solvers.corners import by_errors, corners
+from gossipleak.attacks.solvers.found import Found
+from gossipleak.attacks.solvers.layers import Layer
+from gossipleak.attacks.solvers.peeling import peel
+from gossipleak.attacks.solvers.spaces import SHARP, Space, row_space
+from gossipleak.gossip.algorithm import Algorithm
+
+_PATIENCE = 24  # fruitless rounds in a row that end the search of single rounds
+_LEAD = 3  # rounds beyond those inverted that an estimator may need
+_PASSES = 6  # over one round's space, at most
+_MISFIT = 0.05  # the most by which an image may miss its features
+
+
+@register
+class Span(Attack):
+    """Picks the images of minibatches out of the row space of a dense layer's gradient, with no prior."""
+
+    name = "span"
+    local = True
+    selective = True
+
+    rounds: int | None = Field(None, ge=2)
+    """How many rounds it reads. The default is all."""
+    inverted_rounds: int = Field(1, ge=1)
+    """Behind convolutions, how many rounds' batches it turns from features into images."""
+    iterations: int = Field(150, ge=1)
+    """Behind convolutions, the steps of the search for each image."""
+
+    def rounds_needed(self, defense: Algorithm, images: int, rounds: int) -> int:
+        return min(self.rounds or rounds, rounds)
+
+    def listening_plan(self, view: View) -> Listening:
+        return choice.plan_each_round(view, self._rounds_read(view))
+
+    def reconstruct(self, view: View) -> Guess:
+        layer = _usable_layer(view)
+        return Guess(
+            self._from_pixels(view, layer) if layer.reads_pixels else self._from_features(view, layer)
+        )
+
+    def _rounds_read(self, view: View) -> int | None:
+        if _usable_layer(view).reads_pixels or self.rounds:
+            return self.rounds
+        first_heard = next(filter(view.threat.listens, range(view.rounds)), 0)
+        return choice.first_step(view, first_heard) + self.inverted_rounds + _LEAD
+
+    def _estimates(self, view: View) -> Iterator[Estimate]:
+        estimates = choice.each_round(view, self._rounds_read(view))
+        first = next(estimates, None)
+        if first is None:
+            raise Unsupported("the messages of the victim and its neighbours in two consecutive rounds")
+        yield first
+        yield from estimates
+
+    def _from_pixels(self, view: View, layer: Layer) -> Tensor:
+        rng, pixels = view.generator("span"), _Pixels(view, layer)
+        found = Found(pixels.width, pixels.plausible, rng)
+        if view.images > view.batch_size:
+            spaces = (row_space(layer.gradient(estimate.gradient)) for estimate in self._estimates(view))
+            unexplained = meetings.search(spaces, found, view.images, rng)
+        else:  # every round has the same images, so comparing rounds tells nothing
+            unexplained = {position: set() for position in range(view.rounds)}
+
+        fruitless = 0
+        for position, estimate in enumerate(islice(self._estimates(view), max(unexplained, default=-1) + 1)):
+            if len(found) >= view.images or fruitless == _PATIENCE:
+                break
+            if position in unexplained:
+                before = len(found)
+                _unmix(view, layer, estimate, found, unexplained[position], rng)
+                fruitless = 0 if len(found) > before else fruitless + 1
+        vectors, errors = found.sharpest(view.images)
+        lit = vectors > 2 * errors[:, None] / pixels.width**0.5  # what noise alone could light is black
+        return pixels.images(vectors * lit)
+
+    def _from_features(self, view: View, layer: Layer) -> Tensor:
+        rng, shape, device = view.generator("span"), view.model.shape, view.model.device
+        found = Found(math.prod(shape), lambda vector, error: True, rng)
+        images = torch.empty(0, *shape, device=device)
+        for estimate in islice(self._estimates(view), self.inverted_rounds):
+            matrix = layer.gradient(estimate.gradient)
+            lines = [line for line in _pick_out(matrix, row_space(matrix), rng) if line.blur < SHARP]
+            if not lines:
+                continue
+            features = torch.cat([line.basis * line.basis.sum().sign() for line in lines]).to(device)
+            module = view.model.load(estimate.weights)
+            for image, misfit in zip(*preimages.invert(layer, module, features, shape, self.iterations)):
+                # The weights move, so an image that is drawn again shows only once it is rebuilt.
+                line = Space(normalize(image.flatten().cpu()[None]), torch.tensor([SHARP]))
+                if misfit < _MISFIT and found.add(line) == len(images):
+                    images = torch.cat([images, image[None]])
+            if len(images) >= view.images:
+                break
+        return images[: view.images]
+
+
+def _usable_layer(view: View) -> Layer:
+    layer = Layer.first_of(view.model)
+    if layer is None:
+        raise Unsupported("a trainable dense layer that reads one vector for each image")
+    units = layer.dense.outputs
+    batch = min(view.batch_size * view.training.local_steps, view.images)
+    if batch >= units:
+        raise Unsupported(f"a batch smaller than the layer's {units} units, and a round has {batch} images")
+    return layer
+
+
+def _pick_out(matrix: Tensor, space: Space, rng: torch.Generator) -> list[Space]:
+    """The inputs in the row space of a gradient that the zeros of either of its factors give away."""
+    lines = corners(space, rng, _PASSES)
+    if len(lines) < space.rank:
+        return by_errors(matrix, space, rng, _PASSES) or lines
+    return lines
+
+
+def _unmix(
+    view: View, layer: Layer, estimate: Estimate, found: Found, members: set[int], rng: torch.Generator
+) -> None:
+    """Search one round alone: take out the known images, pick out others by their zeros, and repeat."""
+    matrix = layer.gradient(estimate.gradient)
+    space = row_space(matrix)
+    known = meetings.members_of(space, found, members)
+    module = view.model.load(estimate.weights)
+    while len(known) < space.without_faint().rank:
+        if known:
+            vectors, _ = found.take(known)
+            errors = layer.errors(module, _Pixels(view, layer).images(vectors))
+            lines = corners(peel(matrix, space, vectors, errors), rng, _PASSES)
+        else:
+            lines = _pick_out(matrix, space, rng)
+        numbers = {found.add(line) for line in lines}
+        new = [number for number in numbers if number is not None and number not in known]
+        if not new:
+            return
+        known += new
+
+
+class _Pixels:
+    """Reads the layer's inputs, known as unit vectors, as images."""
+
+    def __init__(self, view: View, layer: Layer) -> None:
+        self._model, self._count = view.model, math.prod(view.model.shape)
+        self._biased = layer.dense.bias is not None
+        self.width = self._count + self._biased
+
+    def _white(self, vectors: Tensor) -> Tensor:
+        """(..., 1) the value that stands for 1. With no bias to tell, it is the brightest pixel's."""
+        return vectors[..., -1:] if self._biased else vectors.amax(-1, keepdim=True)
+
+    def plausible(self, vector: Tensor, error: float) -> bool:
+        """Whether the pixels lie in [0, 1], but for their error."""
+        white = float(self._white(vector))
+        return white > 0 and float((vector - vector.clamp(0, white)).norm()) < 2 * error + 5e-3
+
+    def images(self, vectors: Tensor) -> Tensor:
+        """(n, C, H, W) on the model's device."""
+        pixels = (vectors / self._white(vectors))[:, : self._count].clamp(0, 1)
+        return pixels.reshape(-1, *self._model.shape).to(self._model.device)

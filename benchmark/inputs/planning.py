@@ -1,0 +1,184 @@
+"""From an attack suite to its plan, with every file read and every choice checked before any work starts."""
+
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import product
+
+from gossipleak.attacks.canary import Canary
+from gossipleak.attacks.interface.attack import ATTACKS, Attack, MembershipAttack
+from gossipleak.attacks.interface.inversion import Inversion
+from gossipleak.benchmark.inputs import cautions, exposures, plugins, topology
+from gossipleak.benchmark.inputs.data import sources
+from gossipleak.benchmark.inputs.data.roles import Staging
+from gossipleak.benchmark.inputs.models.blueprint import Blueprint
+from gossipleak.benchmark.inputs.plan import CONTROL, Cell, Plan, Probe, identity, settings
+from gossipleak.benchmark.inputs.suite import sweeps
+from gossipleak.benchmark.inputs.suite.reader import LISTS, Part, Suite
+from gossipleak.benchmark.inputs.suite.schema import Setup
+from gossipleak.benchmark.inputs.usercode import Source
+from gossipleak.benchmark.inputs.world import World
+from gossipleak.gossip.algorithm import DEFENSES, Algorithm
+from gossipleak.gossip.errors import InputError
+from gossipleak.gossip.model import Model
+from gossipleak.gossip.threats import THREATS, Threat
+
+MAX_TRIALS = 1_000_000
+
+
+@dataclass(frozen=True)
+class _Product:
+    """One part of a suite, with its sweeps expanded."""
+
+    setups: list[Setup]
+    defenses: list[Algorithm]
+    threats: list[Threat]
+    attacks: list[Attack]
+    each_victim: bool
+
+
+def with_plugins(parts: list[Part], files: Sequence[Source]) -> list[Part]:
+    """A plug-in file that the suite never names joins it, with its default options."""
+    parts = [dict(part) for part in parts]
+    entries = [entry for part, key in product(parts, LISTS) for entry in part.get(key, [])]
+    stacked = [entry["local"] for entry in entries if "local" in entry]
+    named = {str(x.get("name") if isinstance(x, dict) else x).casefold() for x in entries + stacked}
+    for kinds in map(plugins.defined_in, files):
+        if not any(kind.name.casefold() in named for kind in kinds):
+            for part, kind in product(parts, kinds):
+                key = "attacks" if issubclass(kind, Attack) else "defenses"
+                part[key] = [*part.get(key, [{"name": LISTS[key]}]), {"name": kind.name}]
+    return parts
+
+
+def _expand(part: Part, beside: Sequence[Algorithm]) -> _Product:
+    if sweeps.section(part, "convex"):
+        raise InputError('[convex] belongs to a convex suite. Add kind = "convex", or remove the table.')
+    each_victim = str(part.get("victim.agent")).strip().lower() == "each"
+    setups = sweeps.setups(part | {"victim.agent": 0} if each_victim else part)
+    defenses = sweeps.components(part, "defenses", DEFENSES)
+    threats, attacks = (
+        sweeps.components(part, "threats", THREATS),
+        sweeps.components(part, "attacks", ATTACKS),
+    )
+    if not defenses or not threats:
+        raise InputError("The suite has an empty list of defenses or threats. Add one, or remove the key.")
+    defenses = [*(other for other in beside if other not in defenses), *defenses]
+    if attacks and not any(defense.name == CONTROL for defense in defenses):
+        defenses.insert(0, DEFENSES.build(CONTROL, {}))
+    return _Product(setups, defenses, threats, attacks, each_victim)
+
+
+def _check_size(products: Sequence[_Product]) -> None:
+    cells = trials = 0
+    for one in products:
+        places = sum(setup.network.agents if one.each_victim else 1 for setup in one.setups)
+        probes = len(one.threats) * len(one.attacks)
+        cells += places * len(one.defenses) * max(1, probes)
+        trials += places * max(setup.trials for setup in one.setups) * len(one.defenses) * probes
+    sweeps.check_cells(cells)
+    if trials > MAX_TRIALS:
+        raise InputError(
+            f"The suite has {trials:,} trials, past the limit of {MAX_TRIALS:,} trials. Split it."
+        )
+
+
+class _Files:
+    """Reads each data set and builds each model once."""
+
+    def __init__(self) -> None:
+        self._data, self._blueprint = cache(sources.load), cache(Blueprint.of)
+        self._models: dict[tuple[int, int], Model] = {}
+
+    def world(self, setup: Setup) -> World:
+        graph = topology.build(setup.network, setup.seed)
+        if setup.victim.agent >= graph.agents:
+            raise InputError(
+                f"victim.agent = {setup.victim.agent} is not one of agents 0 to {graph.agents - 1}."
+            )
+        network = setup.network.model_copy(update={"agents": graph.agents})
+        mean, std = (tuple(x) if isinstance(x, list) else x for x in (setup.data.mean, setup.data.std))
+        data = self._data(setup.data.source, setup.data.resize, bool(setup.weights), mean, std)
+        blueprint = self._blueprint(setup.model, data.shape, data.classes, setup.batchnorm, setup.weights)
+        return World(setup.model_copy(update={"network": network}), data, blueprint, graph)
+
+    def model(self, world: World) -> Model:
+        smallest_batch = 1 if 1 in (world.setup.victim.images, world.setup.training.batch_size) else 2
+        key = id(world.blueprint), smallest_batch
+        if key not in self._models:
+            self._models[key] = world.blueprint.checked(smallest_batch)
+        return self._models[key]
+
+
+def _places(world: World, part: _Product) -> Iterator[tuple[World, list[Threat]]]:
+    """The world for each place of the victim, and the threats that apply there."""
+    if not part.each_victim:
+        yield world, part.threats
+        return
+    for agent in range(world.graph.agents):
+        victim = world.setup.victim.model_copy(update={"agent": agent})
+        if threats := [threat for threat in part.threats if agent not in threat.insiders(world.graph, agent)]:
+            yield replace(world, setup=world.setup.model_copy(update={"victim": victim})), threats
+
+
+def staging_of(attack: Attack, insiders: bool) -> Staging:
+    """Insiders know their own images, so none of those may serve as a decoy."""
+    if isinstance(attack, Canary):
+        return Staging(canaries=attack.canaries, ordinary_canaries=attack.kind == "ordinary")
+    return Staging(withheld=insiders or isinstance(attack, MembershipAttack))
+
+
+def _probe(world: World, threat: Threat, attack: Attack) -> Probe:
+    setup = world.setup
+    if isinstance(attack, Inversion) and attack.round + 2 > setup.training.rounds:
+        raise InputError(
+            f"{attack.name} attacks round {attack.round}, which takes {attack.round + 2} rounds of messages, "
+            f"and training has {setup.training.rounds}. Raise training.rounds."
+        )
+    staging = staging_of(attack, insiders=bool(threat.insiders(world.graph, setup.victim.agent)))
+    outsiders = replace(world, attacked=True).roles().deal(0, staging).outsiders
+    if isinstance(attack, MembershipAttack) and len(outsiders) < _outsiders_needed(staging):
+        raise InputError(
+            f"{attack.name} needs {_outsiders_needed(staging)} images that no agent holds, and this data set "
+            f"has {len(outsiders)} to spare. Lower victim.images, or the number of canaries."
+        )
+    return Probe(threat, attack, setup.trials, staging)
+
+
+def _outsiders_needed(staging: Staging) -> int:
+    return staging.canaries * staging.ordinary_canaries if staging.canaries else 2
+
+
+def build(suite: Suite, files: list[Source]) -> Plan:
+    beside = sweeps.components({"defenses": suite.beside}, "defenses", DEFENSES)
+    products = [_expand(part, beside) for part in suite.parts]
+    _check_size(products)
+    loaded, cells = _Files(), dict[str, Cell]()
+    for part in products:
+        for setup in part.setups:
+            for world, threats in _places(loaded.world(setup), part):
+                for threat in threats:
+                    threat.check(world.graph, world.setup.victim.agent)
+                probes = [_probe(world, threat, attack) for threat in threats for attack in part.attacks]
+                for defense in part.defenses:
+                    key = json.dumps([settings(world.setup), identity(defense)])
+                    cell = cells.setdefault(key, Cell(world, loaded.model(world), defense, defense))
+                    _join(cell, world, threats, probes)
+    for cell in cells.values():
+        cell.world = replace(cell.world, attacked=bool(cell.probes))
+        if not len(cell.world.roles().tuning) and cell.world.setup.training.evaluate == "tuning":
+            raise InputError(
+                "The data set has under ten images a class, so none for tuning. Remove training.evaluate."
+            )
+        cell.defense.check_graph(cell.world.graph)
+        cell.calibrated = exposures.calibrated(cell)
+    return Plan(suite, list(cells.values()), files, cautions.of_cells(cells.values()))
+
+
+def _join(cell: Cell, world: World, threats: list[Threat], probes: list[Probe]) -> None:
+    if world.setup.training.runs > cell.world.setup.training.runs:
+        cell.world = world
+    cell.threats += [threat for threat in threats if threat not in cell.threats]
+    for probe in probes:
+        cell.add(probe)

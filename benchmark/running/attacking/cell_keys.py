@@ -1,0 +1,34 @@
+"""The store's names for the results of one cell."""
+
+from gossipleak.benchmark.inputs.plan import Cell, Probe, identity, settings
+from gossipleak.benchmark.running import keys
+from gossipleak.benchmark.running.attacking.jobs import TrialsJob
+from gossipleak.benchmark.running.keys import digest
+
+_FILES = "model", "weights", "data.source", "network.topology", "network.links"  # known by content, not name
+
+
+class CellKeys:
+    def __init__(self, cell: Cell, device: str) -> None:
+        world = cell.world
+        plain = {key: value for key, value in settings(world.setup).items() if key not in _FILES}
+        files = world.data.checksum, world.blueprint.digest(), world.graph.links, world.graph.change.redraw
+        self._meaning = digest(plain, files, identity(cell.defense))
+        code = keys.of_code(TrialsJob.__module__), keys.of_component(cell.defense)
+        everything_shared = world.setup.victim.images == "all" and not world.attacked
+        self.cell = digest(self._meaning, identity(cell.calibrated), everything_shared, code, device)
+        self._training = world.setup.training
+
+    def row(self, probe: Probe | None) -> str:
+        """Tells one row of a summary from another, whatever code made it."""
+        return digest(self._meaning, probe and (identity(probe.threat), identity(probe.attack)))[:10]
+
+    def run(self, number: int) -> str:
+        return digest(self.cell, "run", number, self._training.checkpoints, self._training.test_images)
+
+    def trials(self, probe: Probe) -> list[str]:
+        attack = digest(self.cell, self.row(probe), repr(probe.staging), keys.of_component(probe.attack))
+        return [digest(attack, number) for number in range(probe.trials)]
+
+    def transcript(self, number: int, rounds: int) -> str:
+        return f"{digest(self.cell, rounds)[:8]}-trial{number}"

@@ -1,0 +1,158 @@
+"""From the store's many small files to the measured tables of an attack suite."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gossipleak.attacks.interface.attack import MembershipAttack
+from gossipleak.benchmark.inputs import exposures
+from gossipleak.benchmark.inputs.plan import Cell, Plan, Probe, settings
+from gossipleak.benchmark.inputs.suite.schema import Setup
+from gossipleak.benchmark.judging.columns import LEARNING
+from gossipleak.benchmark.running import guard, naming
+from gossipleak.benchmark.running.attacking.cell_keys import CellKeys
+from gossipleak.benchmark.running.jobs import Outcome
+from gossipleak.benchmark.running.output.manifest import Manifest
+from gossipleak.benchmark.running.output.stored import RowKey, Stored, row_key
+from gossipleak.benchmark.running.store import Store
+from gossipleak.benchmark.running.work import stored
+from gossipleak.gossip.options import summary
+from gossipleak.gossip.threats import Eavesdropper, Threat
+
+_SHOWN, _WALL, _SHOWN_SIDE = 6, 48, 128  # images of a row in the gallery, on a wall, and most pixels a side
+_DRAWN_LINKS = 400  # a larger graph is not written out
+Row = dict[str, Any]
+
+
+def _proven(cell: Cell, threat: Threat, run: Outcome) -> Row:
+    """Epsilon is that of the agent with the fewest images, whose examples are sampled most often."""
+    if "smallest_shard" not in run.record:
+        return {}
+    training = cell.world.setup.training
+    steps = run.record["steps"] if run.record["status"] == "ok" else training.rounds * training.local_steps
+    exposure = exposures.of(cell, threat, run.record["smallest_shard"], max(steps, 1))
+    found: Row = {"claim": cell.calibrated.outside_claim(exposure)}
+    if bound := cell.calibrated.bound_against(exposure):
+        found |= {"epsilon": bound.epsilon, "epsilon_delta": bound.delta, "epsilon_swap": bound.epsilon_swap}
+    return found
+
+
+def _place(cell: Cell, threat: Threat) -> Row:
+    graph, victim = cell.world.graph, cell.world.setup.victim.agent
+    posts, drawn = threat.posts(graph, victim), len(graph.links) <= _DRAWN_LINKS and not graph.changes
+    return {
+        "victim_agent": victim,
+        "distance": graph.distances(posts)[victim] if posts else 0,
+        "insiders": " ".join(map(str, threat.insiders(graph, victim))),
+        "links": " ".join(f"{i}:{j}" for i, j, _ in graph.links) if drawn else "",
+    }
+
+
+class _Collector:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self.rows: dict[str, list[Row]] = defaultdict(list)
+        self.gallery: dict[RowKey, np.ndarray] = {}
+
+    def add_runs(self, cell: Cell, keys: CellKeys, names: Row) -> None:
+        training = cell.world.setup.training
+        runs = [stored(self._store, keys.run(number)) for number in range(training.runs)]
+        for number, run in enumerate(runs):
+            row = names | {"trial": number}
+            bounds = guard.attempt(
+                lambda run=run: (
+                    naming.state_bounds(cell.defense, training.rounds) | _proven(cell, Eavesdropper(), run)
+                )
+            )  # type: ignore[misc]
+            known = {"status": bounds.status} if isinstance(bounds, guard.Failure) else bounds
+            self.rows["runs"].append(row | run.record | known | {"training_rounds": training.rounds})
+            self.rows["learning_curves"] += [
+                row | dict(zip(LEARNING, x)) for x in run.arrays.get("curve", [])
+            ]
+        weakest = min(runs, key=lambda run: run.record.get("smallest_shard", math.inf))
+        noise = (
+            getattr(cell.calibrated.stacked or cell.calibrated, "noise", None)
+            if cell.defense.has_target()
+            else None
+        )
+        for threat in cell.threats:
+            proven = guard.attempt(lambda threat=threat: _proven(cell, threat, weakest))  # type: ignore[misc]
+            row = names | {"threat": naming.threat_name(threat), "noise": noise} | _place(cell, threat)
+            self.rows["exposures"].append(row if isinstance(proven, guard.Failure) else row | proven)
+
+    def add_trials(self, probe: Probe, keys: CellKeys, names: Row) -> None:
+        table = "membership_trials" if isinstance(probe.attack, MembershipAttack) else "trials"
+        table = "canary_trials" if probe.staging.canaries else table
+        curves: dict[str, list[np.ndarray]] = defaultdict(list)
+        shown: list[Outcome] = []
+        for number, key in enumerate(keys.trials(probe)):
+            outcome = stored(self._store, key)
+            images = Store.place(key) if "guess" in outcome.arrays else ""
+            self.rows[table].append(names | outcome.record | {"trial": number, "images": images})
+            for name in outcome.arrays.keys() & {"curve", "roc"}:
+                curves[name].append(outcome.arrays[name])
+            shown += [outcome] if number < _SHOWN else []
+        self.rows["attack_curves"] += [
+            names | {"iteration": x, "mse": y} for x, y in _mean_curve(curves["curve"])
+        ]
+        self.rows["roc_curves"] += [
+            names | {"false_rate": x, "true_rate": y} for x, y in _mean_curve(curves["roc"])
+        ]
+        if (pixels := _gallery(shown, _WALL if probe.attack.selective else _SHOWN)) is not None:
+            self.gallery[row_key(names)] = pixels
+
+
+def _mean_curve(curves: list[np.ndarray]) -> list[tuple[float, float]]:
+    """Each is rows of (x, y)."""
+    values = defaultdict(list)
+    for curve in curves:
+        for x, y in curve.tolist():
+            values[x].append(y)
+    return [(x, float(np.mean(values[x]))) for x in sorted(values)]
+
+
+def _gallery(outcomes: list[Outcome], count: int) -> np.ndarray | None:
+    """(truth and guess, n, C, H, W) in 8 bits. A failed trial keeps its place, so that columns line up."""
+    pairs = [
+        np.stack([x.arrays["truth"], x.arrays["guess"]]) if "guess" in x.arrays else None for x in outcomes
+    ]
+    done = [pair for pair in pairs if pair is not None]
+    if not done:
+        return None
+    pixels = np.concatenate([np.full_like(done[0], 0.5) if pair is None else pair for pair in pairs], 1)
+    stride = math.ceil(max(pixels.shape[3:]) / _SHOWN_SIDE)
+    return (pixels[:, :count, :, ::stride, ::stride] * 255).round().astype(np.uint8)
+
+
+def _describe(plan: Plan) -> Row:
+    probes = [probe for cell in plan.cells for probe in cell.probes]
+    used: dict[str, list[Any]] = {
+        "threats": [probe.threat for probe in probes],
+        "attacks": [probe.attack for probe in probes],
+        "defenses": [cell.defense for cell in plan.cells],
+    }
+    resolved = {"setups": [cell.world.setup.model_dump(mode="json") for cell in plan.cells]}
+    resolved |= {
+        kind: [{"name": x.name} | x.model_dump(mode="json") for x in some] for kind, some in used.items()
+    }
+    distinct = {kind: list({repr(x): x for x in some}.values()) for kind, some in resolved.items()}
+    return {
+        "suite": plan.suite.table() | {"resolved": distinct},
+        "glossary": {kind: {x.name: summary(type(x)) for x in some} for kind, some in used.items()},
+        "data_checksums": {cell.world.setup.data.source: cell.world.data.checksum for cell in plan.cells},
+    }
+
+
+def collect(plan: Plan, keys: Sequence[CellKeys], store: Store, about: Manifest) -> Stored:
+    shared, scenes = naming.scenes([settings(cell.world.setup) for cell in plan.cells], settings(Setup()))
+    collector = _Collector(store)
+    for cell, own, scene in zip(plan.cells, keys, scenes):
+        names = scene | naming.defense_columns(cell.defense)
+        collector.add_runs(cell, own, names)
+        for probe in cell.probes:
+            collector.add_trials(probe, own, names | naming.probe_columns(probe))
+    about = about.model_copy(update=_describe(plan) | {"shared": shared})
+    return Stored.of(about, collector.rows, collector.gallery)
