@@ -10,12 +10,13 @@ from torch import Tensor
 
 from gossipleak.attacks.estimators import choice
 from gossipleak.attacks.interface.attack import MembershipAttack, register
+from gossipleak.attacks.interface.listening import Listening
 from gossipleak.attacks.interface.view import Examples, View
-from gossipleak.attacks.solvers.evidence import from_steps, rounds_of
+from gossipleak.attacks.solvers.evidence import from_steps, plan_steps, rounds_of
 from gossipleak.attacks.solvers.presence import Presence
 from gossipleak.attacks.solvers.row_test import row_space_depths, with_depths
 from gossipleak.attacks.solvers.signatures import Layers
-from gossipleak.gossip.defense import Defense
+from gossipleak.gossip.algorithm import Algorithm
 
 
 @register
@@ -30,7 +31,7 @@ class Canary(MembershipAttack):
     kind: Literal["worst-case", "ordinary"] = "worst-case"
     """Specks with random labels, which are made to stand out, or images like the victim's own."""
     guesses: int = Field(300, ge=1)
-    """How many of the highest scores are guessed to have joined. Unless given, it is 3 in 10 of the canaries."""
+    """How many of the highest scores are guessed to have joined. By default, 3 in 10 canaries."""
 
     @model_validator(mode="before")
     @classmethod
@@ -44,10 +45,14 @@ class Canary(MembershipAttack):
             raise ValueError(f"{self.guesses} guesses need at least as many canaries, not {self.canaries}.")
         return self
 
-    def rounds_needed(self, defense: Defense, images: int, rounds: int) -> int:
+    def rounds_needed(self, defense: Algorithm, images: int, rounds: int) -> int:
         return rounds
 
+    def listening_plan(self, view: View) -> Listening:
+        return plan_steps(view, brief=False)
+
     def score(self, view: View, candidates: Examples) -> Tensor:
-        layers = Layers(view.model)
-        evidence = from_steps(view, Presence(layers, candidates, view.auxiliary), choice.follow(view))
-        return with_depths(evidence, row_space_depths(view, layers, candidates, rounds_of(view)))
+        layers, track = Layers(view.model), choice.follow(view, brief=False)
+        held = view.images + len(candidates.labels)  # at most
+        evidence = from_steps(view, Presence(layers, candidates, view.auxiliary), track, held)
+        return with_depths(evidence, row_space_depths(view, layers, candidates, rounds_of(view), held))

@@ -9,15 +9,18 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from gossipleak.attacks.estimators import choice
+from gossipleak.attacks.estimators import choice, rule
 from gossipleak.attacks.estimators.readings import readings
 from gossipleak.attacks.interface.attack import MembershipAttack, register
+from gossipleak.attacks.interface.listening import Listening
 from gossipleak.attacks.interface.view import Examples, View
 from gossipleak.attacks.solvers.presence import Presence
 from gossipleak.attacks.solvers.rounding import Rounding
 from gossipleak.attacks.solvers.row_test import row_space_depths, with_depths
 from gossipleak.attacks.solvers.signatures import Layers, own_gradients
+from gossipleak.gossip.algorithm import Algorithm
 from gossipleak.gossip.defense import Defense
+from gossipleak.gossip.options import fresh
 
 _STAND_INS = 256  # images that stand for the rest of the victim's batch
 
@@ -29,8 +32,11 @@ class Likelihood(MembershipAttack):
     name = "likelihood"
     local = True
 
-    def rounds_needed(self, defense: Defense, images: int, rounds: int) -> int:
+    def rounds_needed(self, defense: Algorithm, images: int, rounds: int) -> int:
         return min(2, rounds)
+
+    def listening_plan(self, view: View) -> Listening:
+        return choice.plan_one_round(view)
 
     def score(self, view: View, candidates: Examples) -> Tensor:
         estimate = choice.one_round(view)
@@ -41,7 +47,7 @@ class Likelihood(MembershipAttack):
         presence = Presence(layers, candidates, view.auxiliary)
         sums = [matrix[None] for matrix in layers.matrices(estimate.gradient)]
         evidence = presence.evidence(presence.signatures(estimate.weights), sums)
-        return with_depths(evidence, row_space_depths(view, layers, candidates, [estimate]))
+        return with_depths(evidence, row_space_depths(view, layers, candidates, [estimate], view.images))
 
 
 def _rounded_message_scores(view: View, candidates: Examples) -> Tensor | None:
@@ -49,11 +55,13 @@ def _rounded_message_scores(view: View, candidates: Examples) -> Tensor | None:
     defense, start = view.defense, view.start
     if not isinstance(defense, Defense) or defense.incremental or start is None or not defense.step(0):
         return None
+    if not (choice.solves_for_round(view, 0) and rule.sends_its_state(view)):
+        return None
     first, second = islice(readings(view), 2)
     if not first.complete or first.pull is None or second.own is None:
         return None
     unmoved = start + defense.coupling(0) * first.pull
-    rounding = Rounding.behind(second.own, defense, unmoved)
+    rounding = Rounding.behind(second.own, fresh(defense), unmoved)
     if rounding is None:
         return None
     batch = min(view.images, view.batch_size)

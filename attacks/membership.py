@@ -1,8 +1,8 @@
 """Membership inference from a whole run's messages.
 
 It adds up what three tests find: where the victim's steps took it, the single rounds in which a candidate was
-drawn, and the tracked model's confidence, calibrated for difficulty as in Watson et al. (2022). A candidate in
-the row space of a round's gradient outranks all of that.
+drawn, and the tracked model's confidence, calibrated for difficulty as in Watson et al. (2022). A candidate
+in the row space of a round's gradient outranks all of that.
 """
 
 import torch
@@ -11,12 +11,13 @@ from torch import Tensor
 
 from gossipleak.attacks.estimators import choice
 from gossipleak.attacks.interface.attack import MembershipAttack, register
+from gossipleak.attacks.interface.listening import Listening
 from gossipleak.attacks.interface.view import Examples, View
-from gossipleak.attacks.solvers.evidence import from_steps, rounds_of
+from gossipleak.attacks.solvers.evidence import from_steps, plan_steps, rounds_of
 from gossipleak.attacks.solvers.presence import Presence
 from gossipleak.attacks.solvers.row_test import found_all, row_space_depths, with_depths
 from gossipleak.attacks.solvers.signatures import Layers
-from gossipleak.gossip.defense import Defense
+from gossipleak.gossip.algorithm import Algorithm
 from gossipleak.gossip.model import Model
 
 _STEP, _BATCH = 0.1, 32
@@ -35,16 +36,19 @@ class Membership(MembershipAttack):
     reference_steps: int = Field(1000, ge=0)
     """Steps of training for the reference model, on auxiliary images. 0 uses none."""
 
-    def rounds_needed(self, defense: Defense, images: int, rounds: int) -> int:
+    def rounds_needed(self, defense: Algorithm, images: int, rounds: int) -> int:
         return min(self.rounds or rounds, rounds)
+
+    def listening_plan(self, view: View) -> Listening:
+        return plan_steps(view.until(self.rounds or view.rounds), brief=True)
 
     def score(self, view: View, candidates: Examples) -> Tensor:
         view, layers = view.until(self.rounds or view.rounds), Layers(view.model)
-        depths = row_space_depths(view, layers, candidates, rounds_of(view))
-        if found_all(view, depths):
+        depths = row_space_depths(view, layers, candidates, rounds_of(view), view.images)
+        if found_all(depths, view.images):
             return depths
         track = choice.follow(view)
-        evidence = from_steps(view, Presence(layers, candidates, view.auxiliary), track)
+        evidence = from_steps(view, Presence(layers, candidates, view.auxiliary), track, view.images)
         return with_depths(evidence + _CONFIDENCE * self._confidence(view, track.state, candidates), depths)
 
     def _confidence(self, view: View, state: Tensor, candidates: Examples) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 from gossipleak.attacks.estimators import choice
 from gossipleak.attacks.estimators.estimate import Estimate
 from gossipleak.attacks.estimators.track import Track
+from gossipleak.attacks.interface.listening import Listening
 from gossipleak.attacks.interface.view import Unsupported, View
 from gossipleak.attacks.solvers.presence import Presence
 
@@ -22,10 +23,22 @@ _AUDIBLE = (
 )
 
 
-def from_steps(view: View, presence: Presence, track: Track) -> Tensor:
-    """(N,) log-likelihood ratios, from `track` and from single rounds."""
+def plan_steps(view: View, brief: bool) -> Listening:
+    """What must be recorded for `choice.follow` and `rounds_of` together."""
+    tracked = choice.plan_follow(view, brief=brief)
+    rounds = tracked.rounds if brief and view.images <= view.batch_size else view.rounds
+    try:
+        single = choice.plan_each_round(view, rounds)
+    except Unsupported:
+        return tracked
+    return Listening(rounds, tracked.local and single.local, tracked.doubt)
+
+
+def from_steps(view: View, presence: Presence, track: Track, held: int) -> Tensor:
+    """(N,) log-likelihood ratios, from `track` and from single rounds, for a victim with `held` images."""
     # A track's few sums cannot tell a faint signal from none, so its ratios run high.
-    return from_track(view, presence, track) / 2 + from_rounds(view, presence, track.state)
+    evidence = from_track(view, presence, track) / 2
+    return evidence + from_rounds(view, presence, track.state) if held > view.batch_size else evidence
 
 
 def from_track(view: View, presence: Presence, track: Track) -> Tensor:
@@ -41,7 +54,7 @@ def from_track(view: View, presence: Presence, track: Track) -> Tensor:
 
 
 def _from_drift(view: View, presence: Presence, track: Track) -> Tensor:
-    """No window alone is clear of the messages' noise, so one curve is fitted through all, for each weight."""
+    """No window alone is clear of the noise, so one curve is fitted through all, for each weight."""
     steps = track.state.new_tensor(track.steps)
     progress = (steps / steps.max().clamp(min=1e-30))[:, None] ** _CURVE
     precision, origin = track.precision, torch.zeros_like(track.state)
@@ -65,13 +78,13 @@ def _from_drift(view: View, presence: Presence, track: Track) -> Tensor:
 
 
 def from_rounds(view: View, presence: Presence, state: Tensor) -> Tensor:
-    """(N,) log-likelihood ratios from the rounds in which a candidate was drawn, and stands out from the rest.
+    """(N,) log-likelihood ratios from the rounds in which a candidate was drawn, and stands out.
 
     Only departures from the mean step count, so a mask that never changes hides nothing. `state`, (D,), is
     the victim's model at any time.
     """
     evidence = state.new_zeros(presence.count)
-    if view.images <= view.batch_size or not _audible(view, presence, state):
+    if not _audible(view, presence, state):
         return evidence
     stride = math.ceil(view.rounds / min(max(_SUMS // presence.count, 50), 1000))
     stages = min(max(_STAGES // presence.count, 4), 12)

@@ -51,7 +51,7 @@ class Rounding:
 
 
 def _spacing(values: Tensor) -> float | None:
-    """The step of the even grid that holds all of `values`, if there is one of a few hundred levels at most."""
+    """The step of the even grid that holds all of `values`, if a few hundred levels will do."""
     levels = torch.cat([values, -values]).unique()
     if not 2 <= len(levels) <= min(511, len(values) // 4):
         return None

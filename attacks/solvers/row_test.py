@@ -1,4 +1,4 @@
-"""Whether a candidate lies in the row space of a dense layer's gradient, as each image of a small batch does."""
+"""Whether a candidate lies in the row space of a dense layer's gradient, as a small batch's images do."""
 
 import math
 from collections.abc import Iterable
@@ -20,15 +20,18 @@ _WORK = 10**11  # candidates times weights times rounds, where the layer's input
 
 
 def row_space_depths(
-    view: View, layers: Layers, candidates: Examples, estimates: Iterable[Estimate]
+    view: View, layers: Layers, candidates: Examples, estimates: Iterable[Estimate], held: int
 ) -> Tensor:
-    """(N,) 0 for a candidate that was near no round's row space; else the log of how much nearer it came."""
+    """(N,) 0 for a candidate that was near no round's row space; else the log of how much nearer it came.
+
+    The victim holds `held` images at most.
+    """
     count = len(candidates.labels)
     depths = torch.zeros(count, device=view.model.device)
     if not layers.dense:
         return depths
     units, inputs = layers.matrices(depths.new_zeros(view.model.size))[0].shape
-    batch = min(view.batch_size, view.images)
+    batch = min(view.batch_size, held)
     rows = min(units, max(64, 4 * batch), 3 * inputs // 4)
     if batch > rows:
         return depths
@@ -50,16 +53,16 @@ def row_space_depths(
             distances = (mixed @ outside).norm(dim=1)
             now = (_NEAR * usual / distances.clamp(min=1e-30)).log().nan_to_num(0).clamp(0, 20)
             depths = torch.maximum(depths, now)
-        if (read >= _PATIENCE and not (depths > 1).any()) or found_all(view, depths):
+        if (read >= _PATIENCE and not (depths > 1).any()) or found_all(depths, held):
             break
     return depths
 
 
-def found_all(view: View, depths: Tensor) -> bool:
+def found_all(depths: Tensor, held: int) -> bool:
     """Whether as many candidates lay squarely in a row space as the victim has images."""
-    return int((depths > _SURE).sum()) >= view.images
+    return int((depths > _SURE).sum()) >= held
 
 
 def with_depths(evidence: Tensor, depths: Tensor) -> Tensor:
-    """(N,) one score from log-likelihood ratios and `row_space_depths`, which prevail wherever they are deep."""
+    """(N,) one score from log-likelihood ratios and `row_space_depths`, which prevail where deep."""
     return evidence.asinh() + 10 * depths
