@@ -5,6 +5,8 @@ drawn, and the tracked model's confidence, calibrated for difficulty as in Watso
 in the row space of a round's gradient outranks all of that.
 """
 
+import math
+
 import torch
 from pydantic import Field
 from torch import Tensor
@@ -21,6 +23,7 @@ from gossipleak.gossip.algorithm import Algorithm
 from gossipleak.gossip.model import Model
 
 _STEP, _BATCH = 0.1, 32
+_ENOUGH = 0.99  # of the victim's images: once row spaces have shown these, the slower tests are left out
 _CONFIDENCE = 0.03  # log-likelihood ratio for each deviation: it only decides where the steps tell nothing
 
 
@@ -45,7 +48,7 @@ class Membership(MembershipAttack):
     def score(self, view: View, candidates: Examples) -> Tensor:
         view, layers = view.until(self.rounds or view.rounds), Layers(view.model)
         depths = row_space_depths(view, layers, candidates, rounds_of(view), view.images)
-        if found_all(depths, view.images):
+        if found_all(depths, math.ceil(_ENOUGH * view.images)):
             return depths
         track = choice.follow(view)
         evidence = from_steps(view, Presence(layers, candidates, view.auxiliary), track, view.images)
