@@ -1,0 +1,116 @@
+import numpy as np
+import pytest
+import torch
+from skimage import data
+from torch import nn
+from torch.nn.functional import normalize
+
+import gossipleak
+from gossipleak.attacks import Span
+from gossipleak.attacks.interface.view import Unsupported
+from gossipleak.attacks.solvers import meetings
+from gossipleak.attacks.solvers.corners import by_errors
+from gossipleak.attacks.solvers.found import Found
+from gossipleak.attacks.solvers.layers import Layer
+from gossipleak.attacks.solvers.peeling import peel
+from gossipleak.attacks.solvers.spaces import row_space
+from gossipleak.benchmark.judging import recovery
+from gossipleak.gossip.model import Model
+
+
+def attacked(changes):
+    suite = {"model": "mlp", "defenses": ["dpsgd"], "training.rounds": 3} | changes
+    truth = gossipleak.simulate(suite, "run.transcript").images.numpy()
+    guesses = Span().reconstruct(gossipleak.view("run.transcript")).images.numpy()
+    return recovery.score(truth, guesses, truth[:0]), guesses
+
+
+def photographs(count):
+    """Unit vectors with no zero among their values."""
+    tiles = torch.tensor(data.camera() + 1.0).float().unfold(0, 20, 20).unfold(1, 20, 20).flatten(0, 1)
+    tiles = tiles.flatten(1)
+    return normalize(tiles[tiles.std(1).argsort(descending=True)[:count]])
+
+
+def gradient(errors, inputs, rng):
+    return errors.T @ inputs + 1e-7 * torch.randn(errors.shape[1], inputs.shape[1], generator=rng)
+
+
+def distances(truth, found):
+    return torch.cdist(truth.double(), found.double().abs()).min(1).values
+
+
+@pytest.fixture
+def rng():
+    return torch.Generator().manual_seed(0)
+
+
+@pytest.mark.parametrize(
+    "training",
+    [
+        {"training.batch_size": 16},
+        {"training.batch_size": 16, "training.sampling": "epochs"},
+        {"training.batch_size": 16, "training.momentum": 0.5},
+        {"training.batch_size": 6, "training.local_steps": 3},
+    ],
+)
+def test_nearly_every_image_of_a_minibatch_agent_comes_back(training):
+    score, _ = attacked({"victim.images": 120, "training.rounds": 60} | training)
+    assert score.recovered >= 0.95
+    assert score.precision >= 0.99
+
+
+@pytest.mark.parametrize(("model", "images"), [("mlp", 1), ("mlp", 4), ("mlp", 16), ("paper-cnn", 2)])
+def test_a_victim_that_uses_all_its_images_in_every_round_loses_them(model, images):
+    score, _ = attacked({"model": model, "victim.images": images})
+    assert (score.recovered, score.precision) == (1, 1)
+
+
+@pytest.mark.parametrize("defense", [{"name": "ternary", "r": 2}, {"name": "gaussian", "noise": 1.0}])
+def test_noise_gives_no_guess(defense):
+    _, guesses = attacked({"victim.images": 120, "training.rounds": 20, "defenses": [defense]})
+    assert guesses.shape == (0, 1, 28, 28)
+
+
+@pytest.mark.parametrize(("batch", "steps"), [(64, 1), (32, 2)])
+def test_a_batch_as_large_as_the_layer_is_refused(batch, steps):
+    with pytest.raises(Unsupported, match="smaller than the layer's 64 units"):
+        attacked({"victim.images": 120, "training.batch_size": batch, "training.local_steps": steps})
+
+
+def test_a_model_of_convolutions_alone_has_no_layer_to_read():
+    assert Layer.first_of(Model(nn.Sequential(nn.Conv2d(1, 10, 8), nn.Flatten()), (1, 8, 8))) is None
+
+
+@pytest.mark.parametrize("rank", [0, 1, 20, 50])
+def test_the_rank_is_read_from_the_singular_values(rank, rng):
+    errors = torch.randn(rank, 64, generator=rng) * torch.logspace(0, -3, rank)[:, None]
+    inputs = normalize(torch.randn(rank, 400, generator=rng))
+    assert row_space(gradient(errors, inputs, rng)).rank == rank
+
+
+@pytest.mark.parametrize("held", [meetings._HELD, 100_000])
+def test_dense_images_that_are_drawn_twice_are_found_once_each(held, rng, monkeypatch):
+    monkeypatch.setattr(meetings, "_HELD", held)
+    images = photographs(100)
+    batches = np.random.default_rng(0).integers(100, size=(100, 8))
+    spaces = (row_space(gradient(torch.randn(8, 32, generator=rng), images[b], rng)) for b in batches)
+    found = Found(400, lambda vector, error: True, rng)
+    meetings.search(spaces, found, 100, rng)
+    right = int((distances(images, found.sharpest(200)[0]) < 1e-3).sum())
+    assert right == len(found) >= 95
+
+
+def test_dense_images_of_one_batch_show_in_the_zeros_of_their_errors(rng):
+    images = photographs(4)
+    matrix = gradient(torch.randn(4, 64, generator=rng) * (torch.rand(4, 64, generator=rng) < 0.5), images, rng)
+    lines = by_errors(matrix, row_space(matrix), rng, passes=6)
+    assert distances(images, torch.cat([line.basis for line in lines])).max() < 1e-3
+
+
+def test_peeling_all_but_one_image_leaves_that_one(rng):
+    images, errors = photographs(12), torch.randn(12, 10, 64, generator=rng)
+    matrix = gradient(errors[torch.arange(12), torch.arange(12) % 10], images, rng)
+    rest = peel(matrix, row_space(matrix), images[1:], errors[1:])
+    assert rest.rank == 1
+    assert distances(images[:1], rest.basis) < 1e-3
