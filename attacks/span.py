@@ -120,7 +120,11 @@ def _usable_layer(view: View) -> Layer:
     layer = Layer.first_of(view.model)
     if layer is None:
         raise Unsupported("a trainable dense layer that reads one vector for each image")
-    units = layer.dense.outputs
+    if layer.dense.bias is None and layer.dense.offset is not None:
+        raise Unsupported("a bias in a first layer that reads shifted pixels")
+    units, pixels = layer.dense.outputs, math.prod(view.model.shape)
+    if not layer.reads_pixels and layer.dense.weight.stop - layer.dense.weight.start < units * pixels:
+        raise Unsupported("a dense layer with at least as many inputs as an image has pixels")
     batch = min(view.batch_size * view.training.local_steps, view.images)
     if batch >= units:
         raise Unsupported(f"a batch smaller than the layer's {units} units, and a round has {batch} images")
@@ -144,7 +148,7 @@ def _unmix(
     known = meetings.members_of(space, found, members)
     module = view.model.load(estimate.weights)
     while len(known) < space.without_faint().rank:
-        if known:
+        if known and layer.name is not None:
             vectors, _ = found.take(known)
             errors = layer.errors(module, _Pixels(view, layer).images(vectors))
             lines = corners(peel(matrix, space, vectors, errors), rng, _PASSES)

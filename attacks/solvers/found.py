@@ -9,6 +9,7 @@ from gossipleak.attacks.solvers.spaces import SHARP, Space
 
 _SKETCH = 16  # random coordinates in which a new vector is first compared with all the others
 _SAME = 0.01  # unit vectors this close, beyond their errors, are one input
+_REACH = 8  # how many times its estimated error a vector may be off, when the noise is not white
 
 
 class Found:
@@ -45,7 +46,10 @@ class Found:
         sketched = vector @ self._sketch
         if self._vectors:
             nearest = int((self._sketched[: len(self)] - sketched).square().sum(1).argmin())
-            if (self._vectors[nearest] - vector).norm() < _SAME + 2 * (error + self._errors[nearest]):
+            if (self._vectors[nearest] - vector).norm() < _SAME + _REACH * max(error, self._errors[nearest]):
+                if error < self._errors[nearest]:
+                    self._sketched[nearest] = sketched
+                    self._vectors[nearest], self._errors[nearest] = vector, error
                 return nearest
         if len(self) == len(self._sketched):
             self._sketched = torch.cat([self._sketched, torch.empty_like(self._sketched)])

@@ -13,7 +13,7 @@ from gossipleak.gossip.model import Dense, Model
 
 @dataclass(frozen=True)
 class Layer:
-    name: str  # of its module
+    name: str | None  # of its module; None for a first layer that is no nn.Linear
     dense: Dense
     reads_pixels: bool
 
@@ -42,19 +42,24 @@ class Layer:
                 continue
             if model.first is not None and model.first.weight == places[weight]:
                 return cls(names[part], model.first, reads_pixels=True)
-            dense = Dense(places[weight], places.get(bias), model.layout[weight][0])
-            return cls(names[part], dense, reads_pixels=False)
-        return None
+            if model.first is None:
+                dense = Dense(places[weight], places.get(bias), model.layout[weight][0])
+                return cls(names[part], dense, reads_pixels=False)
+        return None if model.first is None else cls(None, model.first, reads_pixels=True)
 
     def gradient(self, flat: Tensor) -> Tensor:
         """(units, width) on the CPU. A bias is the weight of one more input, the last, which is always 1."""
-        columns = [self.dense.matrix(flat)]
-        if self.dense.bias is not None:
-            columns.append(flat[self.dense.bias, None])
-        return torch.cat(columns, 1).float().cpu()
+        matrix, offset = self.dense.by_pixel(flat), self.dense.offset
+        if self.dense.bias is None:
+            return matrix.float().cpu()
+        bias = flat[self.dense.bias, None]
+        if offset is not None:
+            matrix = matrix - bias * offset
+        return torch.cat([matrix, bias], 1).float().cpu()
 
     def trace(self, module: nn.Module, images: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For `images`, (n, C, H, W): the layer's inputs, (n, width), its outputs, and the logits."""
+        assert self.name is not None
         seen: list[Tensor] = []
 
         def note(part: nn.Module, inputs: tuple[Tensor, ...], outputs: Tensor) -> Tensor:

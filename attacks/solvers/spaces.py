@@ -62,7 +62,8 @@ class Space:
         own_error, other_error = shared @ own_noise @ shared.T, shared @ other_noise @ shared.T
         weight = float(other_error.trace() / (own_error.trace() + other_error.trace() + 1e-30))
         rows = weight * shared.float() @ self.basis + (1 - weight) * (shared @ cosines).float() @ other.basis
-        return Space.spanned_by(rows, weight**2 * own_error + (1 - weight) ** 2 * other_error).without_faint()
+        # Yet the blurrier space helps to choose the directions, so its error counts in full.
+        return Space.spanned_by(rows, own_error + other_error).without_faint()
 
 
 def complement(rows: Tensor) -> Tensor:

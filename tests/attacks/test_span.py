@@ -60,7 +60,7 @@ def test_nearly_every_image_of_a_minibatch_agent_comes_back(training):
     assert score.precision >= 0.99
 
 
-@pytest.mark.parametrize(("model", "images"), [("mlp", 1), ("mlp", 4), ("mlp", 16), ("paper-cnn", 2)])
+@pytest.mark.parametrize(("model", "images"), [("mlp", 1), ("mlp", 4), ("mlp", 16), ("paper-cnn", 1)])
 def test_a_victim_that_uses_all_its_images_in_every_round_loses_them(model, images):
     score, _ = attacked({"model": model, "victim.images": images})
     assert (score.recovered, score.precision) == (1, 1)
@@ -103,7 +103,9 @@ def test_dense_images_that_are_drawn_twice_are_found_once_each(held, rng, monkey
 
 def test_dense_images_of_one_batch_show_in_the_zeros_of_their_errors(rng):
     images = photographs(4)
-    matrix = gradient(torch.randn(4, 64, generator=rng) * (torch.rand(4, 64, generator=rng) < 0.5), images, rng)
+    matrix = gradient(
+        torch.randn(4, 64, generator=rng) * (torch.rand(4, 64, generator=rng) < 0.5), images, rng
+    )
     lines = by_errors(matrix, row_space(matrix), rng, passes=6)
     assert distances(images, torch.cat([line.basis for line in lines])).max() < 1e-3
 

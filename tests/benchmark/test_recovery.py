@@ -47,7 +47,9 @@ def test_a_match_needs_scikit_images_ssim(digits):
 def test_thousands_of_look_alikes_score_nothing(digits, smoothing):
     truth, controls, others = digits[:1500], digits[1500:2000], digits[2000:]
     guesses = gaussian_filter(others, (0, 0, smoothing, smoothing))
-    nearest = (np.square(guesses).sum((1, 2, 3)) - 2 * np.tensordot(truth, guesses, [(1, 2, 3)] * 2)).argmin(1)
+    nearest = (np.square(guesses).sum((1, 2, 3)) - 2 * np.tensordot(truth, guesses, [(1, 2, 3)] * 2)).argmin(
+        1
+    )
     assert len(guesses) >= 2000
     assert sum(ssim(*pair) >= MIN_SSIM for pair in zip(truth, guesses[nearest])) > 10
     result = score(truth, guesses, controls)
