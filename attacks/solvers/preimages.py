@@ -14,7 +14,7 @@ _TOGETHER = 8  # searches in one pass, so that activations stay near the cache
 def invert(
     layer: Layer, module: nn.Module, features: Tensor, shape: tuple[int, ...], steps: int
 ) -> tuple[Tensor, Tensor]:
-    """Images, (n, C, H, W), for which the inputs of `layer` point along the unit vectors `features`, (n, width).
+    """Images, (n, C, H, W), whose inputs to `layer` point along the unit vectors `features`, (n, width).
 
     With each comes its misfit, (n,): the share of the start's distance from the features that remains.
     """

@@ -13,6 +13,7 @@ SHARP = 0.02  # the largest relative error of a vector that may pass as an input
 FAINT = 0.1  # a direction with more error than this tells nothing
 _ROUNDING = 1e-3  # the smallest angle that a float32 cosine resolves
 _CLEAR = 2.0  # how many times the noise a length must be to count as more than noise
+_APART = 6.0  # the same for a direction to count as not shared. One that is missed leaves a mixture.
 
 
 @dataclass(frozen=True)
@@ -56,14 +57,15 @@ class Space:
         other_noise = carried @ carried.T
         noise = own_noise + other_noise + _ROUNDING**2 * identity
         ratios, mixes = _generalized_eigh(identity - cosines @ cosines.T, noise)
-        shared = mixes[ratios < _CLEAR**2]
+        close = ratios < _APART**2
+        shared, excess = mixes[close], ratios[close].clamp(min=1).sqrt()
 
         # Both spaces give an estimate of the shared directions. The sharper estimate weighs more.
         own_error, other_error = shared @ own_noise @ shared.T, shared @ other_noise @ shared.T
         weight = float(other_error.trace() / (own_error.trace() + other_error.trace() + 1e-30))
         rows = weight * shared.float() @ self.basis + (1 - weight) * (shared @ cosines).float() @ other.basis
         # Yet the blurrier space helps to choose the directions, so its error counts in full.
-        return Space.spanned_by(rows, own_error + other_error).without_faint()
+        return Space.spanned_by(rows, excess[:, None] * (own_error + other_error) * excess).without_faint()
 
 
 def complement(rows: Tensor) -> Tensor:
@@ -84,7 +86,7 @@ def row_space(matrix: Tensor) -> Space:
 
 
 def _rank_and_noise(values: list[float]) -> tuple[int, float]:
-    """Noise gives descending singular `values` a flat tail. Climb from its foot to where it stops being flat."""
+    """Noise gives descending singular `values` a flat tail. Climb from its foot to where it ends."""
     least = torch.finfo(torch.float32).eps * values[0]
     rank = len(values) - max(1, len(values) // 16)
     while True:

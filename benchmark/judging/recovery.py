@@ -83,7 +83,7 @@ def _matches(real: np.ndarray, targets: range, guesses: np.ndarray) -> tuple[np.
 
 
 def _nearest(queries: np.ndarray, among: np.ndarray, beyond: float = 0) -> tuple[np.ndarray, np.ndarray]:
-    """For each row of `queries`, the index of the nearest row of `among` farther than `beyond`, and how far."""
+    """For each row of `queries`, the nearest row of `among` farther than `beyond`, and how far."""
     centre = among.mean(0)  # smaller values lose less to rounding
     among = among - centre
     lengths = np.square(among).sum(1)

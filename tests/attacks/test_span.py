@@ -79,7 +79,8 @@ def test_a_batch_as_large_as_the_layer_is_refused(batch, steps):
 
 
 def test_a_model_of_convolutions_alone_has_no_layer_to_read():
-    assert Layer.first_of(Model(nn.Sequential(nn.Conv2d(1, 10, 8), nn.Flatten()), (1, 8, 8))) is None
+    module = nn.Sequential(nn.Conv2d(1, 10, 3), nn.ReLU(), nn.AdaptiveAvgPool2d(1), nn.Flatten())
+    assert Layer.first_of(Model(module, (1, 8, 8))) is None
 
 
 @pytest.mark.parametrize("rank", [0, 1, 20, 50])
