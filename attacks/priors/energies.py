@@ -51,3 +51,12 @@ class ClassMixture:
         if labels is not None:
             energies = energies + 1e3 * (labels[..., None] != self.classes)
         return -(-energies).logsumexp(2).sum(1)
+
+    def of_labels(self, labels: Tensor) -> "ClassMixture":
+        """The components that `energy` uses for these labels: all of them, if one label has none of its own."""
+        kept = torch.isin(self.classes, labels)
+        if not torch.isin(labels, self.classes).all():
+            return self
+        by_axis = kept.repeat_interleave(len(self.axes) // len(kept))
+        parts = self.means[kept], self.axes[by_axis], self.centres[by_axis], self.volumes[kept]
+        return ClassMixture(self.classes[kept], *parts, self.spread)

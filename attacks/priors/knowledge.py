@@ -1,6 +1,7 @@
 """What the attacker learns from auxiliary images, once, with fallbacks for when it has none."""
 
 import zlib
+from collections.abc import Callable
 from functools import cached_property
 
 from torch import Tensor
@@ -52,11 +53,12 @@ class Knowledge:
     def denoise(self, image: Tensor, sigma: float) -> Tensor:
         return smooth(image, sigma) if self._patches is None else self._patches.denoise(image, sigma)
 
-    def energy(self, images: Tensor, labels: Tensor) -> Tensor:
-        """(trials,) minus the log-prior of images, (trials, n, C, H, W), with these labels."""
+    def energy(self, labels: Tensor) -> Callable[[Tensor], Tensor]:
+        """Minus the log-prior, (1,), as a function of images, (n, C, H, W), that have these labels, (n,)."""
         if self._classes is None:
-            return 2 * total_variation(images, softness=0.02)
-        return self._classes.energy(images, labels)
+            return lambda images: 2 * total_variation(images[None], softness=0.02)
+        mixture = self._classes.of_labels(labels)
+        return lambda images: mixture.energy(images[None], labels[None])
 
     def typical(self, labels: Tensor, like: Tensor) -> Tensor:
         """The mean image of each label, shaped as `like`."""

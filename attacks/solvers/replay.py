@@ -1,16 +1,14 @@
-"""Tracking a model with no dense first layer, by a differentiable replay of the victim's steps.
+"""Tracking a model with no dense first layer, by replaying the victim's steps.
 
-The victim's first steps are replayed one by one, and each later window of rounds as one step. That gives the
-weights along its path. With those held still, the track is a sum of gradients of the images, whose lengths
-least squares gives in closed form. We fit the images to that, with each value weighted by its precision and
-under a prior, then replay the path with the better images, and repeat.
+Replaying candidate images gives the weights along the victim's path. With those held still, we fit the images
+to the track, under a prior. Then we replay the path with the better images, and repeat until they settle.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from gossipleak.attacks.estimators.labels import infer
 from gossipleak.attacks.estimators.track import Track
@@ -18,107 +16,76 @@ from gossipleak.attacks.interface.attack import Guess
 from gossipleak.attacks.interface.view import Unsupported, View
 from gossipleak.attacks.priors.knowledge import Knowledge
 from gossipleak.attacks.solvers import lbfgs
+from gossipleak.attacks.solvers.misfits import FeatureMisfit, GradientMisfit, Residual, Windows
+from gossipleak.attacks.solvers.paths import Victim
+from gossipleak.attacks.solvers.wide import WideLayer
 
-_PASSES = 3
-_FIRST_STEPS, _FITTED = 8, 0.1  # replayed singly, until the victim gives its labels all but this probability
-_RESOLUTION = 1e-7  # of float32: the least that a relative residual can mean
+Energy = Callable[[Tensor], Tensor]
 
-
-@dataclass(frozen=True)
-class _Path:
-    weights: Tensor  # (steps, D) where each step is taken
-    shares: Tensor  # (steps, images) each image's part in it
-    counted: Tensor  # (windows, steps) 1 where a window's displacement includes a step
-
-
-class _Replay:
-    def __init__(self, view: View, track: Track) -> None:
-        self._view, self._track = view, track
-        self.labels = infer(view, track.estimate(view.start))
-        # Precisions are close to a product of one factor for the window and one for the value.
-        self._by_window = track.precision.mean(1) / track.precision.mean()
-        self._by_value = track.precision.mean(0) / track.precision.mean()
-        self._total = self._size(track.displacement) + 1e-30
-
-    def _size(self, windows: Tensor) -> Tensor:
-        return (windows.square() * self._by_value).sum(1, dtype=torch.float64) @ self._by_window.double()
-
-    def _doubt(self, weights: Tensor, images: Tensor) -> Tensor:
-        """(images,) the probability that the model gives to wrong labels."""
-        chances = self._view.model.logits(weights[None], images[None])[0].softmax(1)
-        return chances.scatter(1, self.labels[:, None], 0).sum(1) + 1e-20
-
-    def _steps(self, weights: Tensor, shares: Tensor, images: Tensor) -> Tensor:
-        """(steps, D) gradients whose error has a set size: a fitted victim's is too small to follow."""
-
-        def error(logits: Tensor) -> Tensor:
-            own = functional.one_hot(self.labels, logits.shape[2])
-            return (logits.masked_fill(own.bool(), -torch.inf).softmax(2) - own) * shares[..., None]
-
-        return self._view.model.pullback(weights, images.expand(len(weights), *images.shape), error)
-
-    def path(self, images: Tensor) -> _Path:
-        track, start, windows = self._track, self._view.start, len(self._by_window)
-        taken: list[tuple[Tensor, Tensor]] = []
-
-        def take(weights: Tensor) -> tuple[Tensor, float]:
-            doubt = self._doubt(weights, images)
-            taken.append((weights, doubt / doubt.sum()))
-            return self._steps(weights[None], taken[-1][1][None], images)[0], float(doubt.mean())
-
-        counted = torch.eye(windows, device=images.device)
-        if not track.cumulative or start is None:  # the messages are the weights
-            for weights in track.weights:
-                take(weights)
-        else:
-            moved = torch.zeros_like(start)
-            for _ in range(_FIRST_STEPS):
-                step, doubt = take(start - moved)
-                moved = moved + track.step_size * doubt * step
-                if self._doubt(start - moved, images).mean() < _FITTED:
-                    break
-            for before, z, observed in zip([start, *track.weights], track.weights, track.displacement):
-                weights = (before + z) / 2 - moved
-                step = take(weights)[0]
-                weighted = step * self._by_value
-                length = (weighted @ (observed - moved) / (weighted @ step + 1e-30)).clamp(min=0)
-                taken.pop()
-                moved = moved + length * take(weights - length * step / 2)[0]
-            counted = torch.cat([counted.new_ones(windows, len(taken) - windows), counted.cumsum(0)], 1)
-        weights, shares = map(torch.stack, zip(*taken))
-        return _Path(weights, shares, counted)
-
-    def residual(self, path: _Path, images: Tensor) -> Tensor:
-        """The share of the track that the best lengths leave unexplained."""
-        steps, observed = self._steps(path.weights, path.shares, images), self._track.displacement
-        with torch.no_grad():  # at their optimum, the lengths add nothing to the derivative
-            weighted, counted = steps * self._by_value, path.counted * self._by_window[:, None]
-            gram = ((weighted @ steps.T) * (path.counted.T @ counted)).double()
-            overlap = ((weighted @ observed.T) * counted.T).sum(1).double()
-            ridge = torch.diag(1e-5 * gram.diagonal() + 1e-200)
-            lengths = torch.linalg.solve(gram + ridge, overlap).float()
-        return self._size(torch.addmm(observed, path.counted * lengths, steps, alpha=-1)) / self._total
+_FIRST_PASS = 10  # evaluations for each image
+_PRECISE, _PRECISE_EFFORT = 0.1, 5  # under this residual there is detail to gain, for this many times the work
+_SETTLED = 0.3  # times the residual: a pass that changes the images by a smaller share is the last
+_SOLVED = 1e-5  # a residual that leaves nothing to see
+_RESOLUTION = 1e-9  # the least that a residual can mean in float32
 
 
 def invert(view: View, track: Track, knowledge: Knowledge, iterations: int) -> Guess:
-    if track.cumulative and view.start is None:
-        raise Unsupported("the public start, or a dense first layer")
-    replay, shape = _Replay(view, track), (view.images, *view.model.shape)
-    noise = torch.rand(shape, generator=view.generator()).to(view.model.device)
-    point = (knowledge.typical(replay.labels, noise) + 0.02 * noise).view(1, -1)
-    passes = min(_PASSES, iterations) if track.cumulative or view.images > 1 else 1
-    for _ in range(passes):
-        path = replay.path(point.view(shape))
+    """The images that best explain `track`, in at most `iterations` evaluations, or more if it is precise."""
+    windows = Windows.of(track, start_known=view.start is not None)
+    if windows.centred and len(windows.observed) < 2:
+        raise Unsupported("the public start, a dense first layer, or more rounds")
+    labels = _labels(view, track, windows)
+    victim, energy = Victim(view.model, labels, track, view.start, windows.by_value), knowledge.energy(labels)
+    noise = torch.rand(view.images, *view.model.shape, generator=view.generator()).to(view.model.device)
+    images = (knowledge.typical(labels, noise) + 0.02 * noise).clamp(0, 1)
 
-        def objective(points: Tensor, _: Tensor, path: _Path = path) -> Tensor:
-            # The log is the likelihood with the noise level unknown, so the prior fades as the fit improves.
-            fit = (
-                track.displacement.numel()
-                / 2
-                * (replay.residual(path, points.view(shape)) + _RESOLUTION).log()
-            )
-            return fit.float() + knowledge.energy(points.view(1, *shape), replay.labels[None])
+    by_gradients, layer = GradientMisfit(victim, windows), WideLayer.of(view.model)
+    if layer is None or layer.dense.outputs <= view.images:
+        return _fit(by_gradients, energy, images, iterations)
+    by_features = FeatureMisfit(victim, windows, layer, view.generator("axes"))
+    images = _fit(by_features, energy, images, iterations).images
+    residual = float(by_gradients.near(images)(images))
+    if track.cumulative or residual < _SOLVED:
+        return Guess(images, residual)
+    return _fit(by_gradients, energy, images, iterations)  # the other layers may know what the features lose
 
-        box = lbfgs.unit_box(point, point.shape[1])
-        point = lbfgs.minimize(objective, point, box, iterations // passes, -torch.inf, 0)[0]
-    return Guess(point.view(shape), float(replay.residual(path, point.view(shape))))
+
+def _labels(view: View, track: Track, windows: Windows) -> Tensor:
+    if not windows.centred:
+        return infer(view, track.estimate(view.start))
+    # The unknown start is in every displacement, so the gradient shows only in how they grow.
+    steps, weights = windows.by_window.new_tensor(track.steps), windows.by_window
+    ahead = steps - weights @ steps / weights.sum()
+    slope = (weights * ahead) @ windows.observed / (weights @ ahead.square())
+    return infer(view, replace(track.estimate(track.state), gradient=slope))
+
+
+def _fit(misfit: GradientMisfit | FeatureMisfit, energy: Energy, images: Tensor, iterations: int) -> Guess:
+    """Passes grow longer, since the path changes less and less."""
+    spent, budget = 0, iterations
+    while True:
+        residual, before = misfit.near(images), images
+        evaluations = min(max(_FIRST_PASS * len(images), spent), budget - spent)
+        images = _descend(residual, misfit.values, energy, images, evaluations)
+        spent += evaluations
+        left = float(residual(images))
+        if left < _PRECISE:
+            budget = _PRECISE_EFFORT * iterations
+        change = float((images - before).norm() / images.norm())
+        if _LOG: print(f"[{type(misfit).__name__[0]}{evaluations} {left:.1e} {change:.3f}]", end="")
+        if spent >= budget or not change > _SETTLED * max(left, _FLOOR):
+            return Guess(images, left)
+
+_LOG=False
+_FLOOR=0.01
+
+def _descend(residual: Residual, values: int, energy: Energy, images: Tensor, evaluations: int) -> Tensor:
+    def objective(points: Tensor, _: Tensor) -> Tensor:
+        # The log is the likelihood with the noise level unknown, so the prior fades as the fit improves.
+        candidates = points.view_as(images)
+        fit = values / 2 * (residual(candidates) + _RESOLUTION).log()
+        return fit.float().to(points.device) + energy(candidates)
+
+    start = images.reshape(1, -1)
+    box = lbfgs.unit_box(start, images.numel())
+    return lbfgs.minimize(objective, start, box, evaluations, -torch.inf, 0)[0].view_as(images)
