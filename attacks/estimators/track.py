@@ -82,7 +82,9 @@ class _Window:
 
     def add(self, z: Tensor, own: Tensor, precision: Tensor, steps: float, calls: int) -> None:
         if kernels.usable(z):
-            _accumulate(*(part.numpy() for part in (z, own, precision, self.moved, self.precision, self.path)))
+            _accumulate(
+                *(part.numpy() for part in (z, own, precision, self.moved, self.precision, self.path))
+            )
         else:
             self.moved.addcmul_(z - own, precision)
             self.precision += precision
@@ -94,7 +96,12 @@ class _Window:
 
 @njit(cache=True, fastmath={"contract"})
 def _accumulate(
-    z: np.ndarray, own: np.ndarray, precision: np.ndarray, moved: np.ndarray, total: np.ndarray, path: np.ndarray
+    z: np.ndarray,
+    own: np.ndarray,
+    precision: np.ndarray,
+    moved: np.ndarray,
+    total: np.ndarray,
+    path: np.ndarray,
 ) -> None:
     for j in range(z.size):
         moved[j] += (z[j] - own[j]) * precision[j]

@@ -53,7 +53,7 @@ class ClassMixture:
         return -(-energies).logsumexp(2).sum(1)
 
     def of_labels(self, labels: Tensor) -> "ClassMixture":
-        """The components that `energy` uses for these labels: all of them, if one label has none of its own."""
+        """The components that `energy` uses for these labels: all, if a label has none of its own."""
         kept = torch.isin(self.classes, labels)
         if not torch.isin(labels, self.classes).all():
             return self

@@ -61,6 +61,8 @@ class Windows:
 class GradientMisfit:
     """The track is a sum of gradients along the path, whose lengths least squares gives in closed form."""
 
+    first_pass = 14  # evaluations for each image, after which the path is worth replaying
+
     def __init__(self, victim: Victim, windows: Windows) -> None:
         self._victim, self._windows = victim, windows
         self._total = float(windows.size(windows.observed)) + _TINY
@@ -79,7 +81,9 @@ class GradientMisfit:
                 weighted = steps * windows.by_value
                 gram, overlap = (weighted @ steps.T) * shared, torch.linalg.vecdot(weighted, targets)
                 lengths = _solve(_precise(gram), _precise(overlap), 1e-6).float().to(steps.device)
-            return windows.size(torch.addmm(windows.observed, counted * lengths, steps, alpha=-1)) / self._total
+            return (
+                windows.size(torch.addmm(windows.observed, counted * lengths, steps, alpha=-1)) / self._total
+            )
 
         return residual
 
@@ -91,7 +95,11 @@ class FeatureMisfit:
     layers before, and unlike a ReLU network's gradient they change continuously with the images.
     """
 
-    def __init__(self, victim: Victim, windows: Windows, layer: WideLayer, generator: torch.Generator) -> None:
+    first_pass = 25
+
+    def __init__(
+        self, victim: Victim, windows: Windows, layer: WideLayer, generator: torch.Generator
+    ) -> None:
         self._victim, self._windows, self._layer = victim, windows, layer
         precision = layer.dense.matrix(windows.by_value)
         weighted = layer.dense.matrix(windows.observed) * precision

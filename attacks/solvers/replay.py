@@ -2,6 +2,7 @@
 
 Replaying candidate images gives the weights along the victim's path. With those held still, we fit the images
 to the track, under a prior. Then we replay the path with the better images, and repeat until they settle.
+Where the model has a wide dense layer, its features are fitted before, or instead of, the whole gradient.
 """
 
 from collections.abc import Callable
@@ -22,15 +23,18 @@ from gossipleak.attacks.solvers.wide import WideLayer
 
 Energy = Callable[[Tensor], Tensor]
 
-_FIRST_PASS = 10  # evaluations for each image
-_PRECISE, _PRECISE_EFFORT = 0.1, 5  # under this residual there is detail to gain, for this many times the work
-_SETTLED = 0.3  # times the residual: a pass that changes the images by a smaller share is the last
-_SOLVED = 1e-5  # a residual that leaves nothing to see
+_PRECISE = 0.1  # under this residual there is fine detail to gain
+_PRECISE_EFFORT = 5  # times the usual evaluations
+_LAST_CHANGE = 0.003  # a pass is the last if the images change by a share under this or the residual
 _RESOLUTION = 1e-9  # the least that a residual can mean in float32
+_GRAIN, _MOST_GRAIN = 0.2, 0.15  # noise left in a pixel: this times the residual, up to a limit
 
 
 def invert(view: View, track: Track, knowledge: Knowledge, iterations: int) -> Guess:
-    """The images that best explain `track`, in at most `iterations` evaluations, or more if it is precise."""
+    """The images, (view.images, C, H, W), that best explain `track`.
+
+    Each fit takes at most `iterations` evaluations, or five times as many if the track is precise.
+    """
     windows = Windows.of(track, start_known=view.start is not None)
     if windows.centred and len(windows.observed) < 2:
         raise Unsupported("the public start, a dense first layer, or more rounds")
@@ -39,15 +43,25 @@ def invert(view: View, track: Track, knowledge: Knowledge, iterations: int) -> G
     noise = torch.rand(view.images, *view.model.shape, generator=view.generator()).to(view.model.device)
     images = (knowledge.typical(labels, noise) + 0.02 * noise).clamp(0, 1)
 
+    guess = _search(view, victim, windows, energy, images, iterations)
+    if not guess.residual > _PRECISE:
+        return guess
+    grain = min(_GRAIN * guess.residual, _MOST_GRAIN)
+    clean = torch.stack([knowledge.denoise(image, grain) for image in guess.images])
+    return replace(guess, images=clean.clamp(0, 1))
+
+
+def _search(
+    view: View, victim: Victim, windows: Windows, energy: Energy, images: Tensor, iterations: int
+) -> Guess:
     by_gradients, layer = GradientMisfit(victim, windows), WideLayer.of(view.model)
-    if layer is None or layer.dense.outputs <= view.images:
-        return _fit(by_gradients, energy, images, iterations)
-    by_features = FeatureMisfit(victim, windows, layer, view.generator("axes"))
-    images = _fit(by_features, energy, images, iterations).images
-    residual = float(by_gradients.near(images)(images))
-    if track.cumulative or residual < _SOLVED:
-        return Guess(images, residual)
-    return _fit(by_gradients, energy, images, iterations)  # the other layers may know what the features lose
+    if layer is not None and layer.dense.outputs > view.images:
+        by_features = FeatureMisfit(victim, windows, layer, view.generator("axes"))
+        guess = _fit(by_features, energy, images, iterations)
+        if guess.residual > _PRECISE and victim.track.cumulative:  # the other layers would add only cost
+            return guess
+        images = guess.images
+    return _fit(by_gradients, energy, images, iterations)
 
 
 def _labels(view: View, track: Track, windows: Windows) -> Tensor:
@@ -65,19 +79,16 @@ def _fit(misfit: GradientMisfit | FeatureMisfit, energy: Energy, images: Tensor,
     spent, budget = 0, iterations
     while True:
         residual, before = misfit.near(images), images
-        evaluations = min(max(_FIRST_PASS * len(images), spent), budget - spent)
+        evaluations = min(max(misfit.first_pass * len(images), spent), budget - spent)
         images = _descend(residual, misfit.values, energy, images, evaluations)
         spent += evaluations
         left = float(residual(images))
         if left < _PRECISE:
             budget = _PRECISE_EFFORT * iterations
         change = float((images - before).norm() / images.norm())
-        if _LOG: print(f"[{type(misfit).__name__[0]}{evaluations} {left:.1e} {change:.3f}]", end="")
-        if spent >= budget or not change > _SETTLED * max(left, _FLOOR):
+        if spent >= budget or not change > max(left, _LAST_CHANGE):
             return Guess(images, left)
 
-_LOG=False
-_FLOOR=0.01
 
 def _descend(residual: Residual, values: int, energy: Energy, images: Tensor, evaluations: int) -> Tensor:
     def objective(points: Tensor, _: Tensor) -> Tensor:

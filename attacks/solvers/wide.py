@@ -27,20 +27,26 @@ class WideLayer:
 
     @classmethod
     def of(cls, model: Model) -> "WideLayer | None":
-        """None unless such a layer reads one vector for each image, with no fewer values than it has pixels."""
+        """None unless such a layer reads one vector an image, with no fewer values than it has pixels."""
         sizes = [math.prod(shape) for shape in model.layout.values()]
-        places = {name: slice(end - size, end) for name, size, end in zip(model.layout, sizes, accumulate(sizes))}
+        places = {
+            name: slice(end - size, end) for name, size, end in zip(model.layout, sizes, accumulate(sizes))
+        }
         layers = [
-            cls(model, module, Dense(places[f"{name}.weight"], places.get(f"{name}.bias"), module.out_features))
+            cls(
+                model,
+                module,
+                Dense(places[f"{name}.weight"], places.get(f"{name}.bias"), module.out_features),
+            )
             for name, module in model.module.named_modules()
             if isinstance(module, nn.Linear) and f"{name}.weight" in places
         ]
-        widest = next((layer for layer in layers if 2 * layer.module.weight.numel() > model.size), None)
-        if widest is None or widest.module.in_features < math.prod(model.shape):
+        wide = next((layer for layer in layers if 2 * layer.module.weight.numel() > model.size), None)
+        if wide is None or wide.module.in_features < math.prod(model.shape):
             return None
         blank = torch.zeros(2, *model.shape, device=model.device)
-        inputs = widest._inputs(blank.new_zeros(model.size), blank)
-        return widest if inputs is not None and inputs.shape == (2, widest.module.in_features) else None
+        inputs = wide._inputs(blank.new_zeros(model.size), blank)
+        return wide if inputs is not None and inputs.shape == (2, wide.module.in_features) else None
 
     def features(self, weights: Tensor, images: Tensor) -> Tensor:
         """(models * n, inputs) what the layer reads of `images`, (n, C, H, W), at `weights`, (models, D)."""
