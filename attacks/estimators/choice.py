@@ -167,7 +167,7 @@ def _choose_follower(view: View, brief: bool) -> tuple[int, Filter | None]:
         if contest.closed_form_wins(view, _decoded(view)):
             return view.rounds, None
     early_rounds = min(first + enough + 1, view.rounds)
-    single_rounds = [range(k, k + 1) for k in range(first, early_rounds - 1)]
+    single_rounds = [range(k, k + 1) for k in range(first, max(early_rounds - 1, first + 1))]
     if early_rounds == view.rounds and len(single_rounds) <= len(WINDOW_ENDS):
         return view.rounds, _fit(view, single_rounds)
     candidates = []

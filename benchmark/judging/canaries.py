@@ -7,7 +7,7 @@ for the highest and to abstain on the rest. Many right guesses rule out a small 
 import math
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import optimize, special
 
 from gossipleak.gossip.errors import InputError
 
@@ -55,7 +55,7 @@ def _p_value(right: int, guesses: int, canaries: int, epsilon: float, delta: flo
     With delta = 0 no attack beats randomized response, whose count W is binomial. Delta adds
     2 canaries delta max_i P(right - i <= W < right) / i.
     """
-    count = stats.binom(guesses, special.expit(epsilon))
-    shortfalls = np.arange(1, right + 1)
-    just_short = count.pmf(right - shortfalls).cumsum()
-    return float(count.sf(right - 1) + 2 * canaries * delta * (just_short / shortfalls).max())
+    shortfalls = np.arange(right + 1)
+    at_least = special.bdtrc(right - shortfalls - 1, guesses, special.expit(epsilon))  # P(W >= right - i)
+    just_short = at_least[1:] - at_least[0]
+    return float(at_least[0] + 2 * canaries * delta * (just_short / shortfalls[1:]).max())
