@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-REFERENCE := paper-dlg paper-convex paper-cnn defenses adaptive
+REFERENCE := paper-dlg paper-convex paper-cnn adaptive anywhere ordinary tuning defenses private
 
 .PHONY: run test lint bench results
 
@@ -21,7 +21,7 @@ bench: .venv/.installed-dev
 
 # Each suite resumes in runs/, and only its tables and figures are copied to results/.
 results: .venv/.installed
-	for suite in $(REFERENCE); do $(BIN)/gossipleak run $$suite || [ $$? = 1 ] || exit; done
+	for suite in $(REFERENCE); do $(BIN)/gossipleak run $$suite || exit; done
 	$(BIN)/gossipleak audit
 	for name in $(REFERENCE) audit; do \
 		rm -rf results/$$name && $(BIN)/gossipleak report runs/$$name --out results/$$name --no-images || exit; \

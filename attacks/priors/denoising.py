@@ -49,7 +49,8 @@ class PatchMixture:
     @classmethod
     def _of(cls, x: Tensor, kind: Tensor) -> "PatchMixture":
         groups = [group for k in kind.unique() if len(group := x[kind == k]) > 10]
-        variances, axes = torch.linalg.eigh(torch.stack([group.T.cov() for group in groups]))
+        covariances = torch.stack([group.T.cov() for group in groups])
+        variances, axes = (part.to(x.device) for part in torch.linalg.eigh(covariances.cpu()))
         shares = x.new_tensor([len(group) for group in groups])
         return cls(
             torch.stack([group.mean(0) for group in groups]), variances.clamp(min=0), axes, shares.log()

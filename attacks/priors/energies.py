@@ -34,7 +34,9 @@ class ClassMixture:
             x = auxiliary.images[auxiliary.labels == label][:300].flatten(1)
             means.append(x.mean(0))
             x = (x - means[-1]) / len(x) ** 0.5
-            variances, mixes = (part.flip(-1)[..., :rank] for part in torch.linalg.eigh(x @ x.T))
+            variances, mixes = (
+                part.flip(-1)[..., :rank].to(x.device) for part in torch.linalg.eigh((x @ x.T).cpu())
+            )
             variances = variances.clamp(min=0)
             directions = mixes.T @ x / (spread * (variances + spread)).sqrt()[:, None]
             axes.append(torch.nn.functional.pad(directions, (0, 0, 0, rank - len(directions))))

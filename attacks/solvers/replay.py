@@ -18,6 +18,7 @@ from gossipleak.attacks.interface.view import Unsupported, View
 from gossipleak.attacks.priors.knowledge import Knowledge
 from gossipleak.attacks.solvers import lbfgs
 from gossipleak.attacks.solvers.misfits import FeatureMisfit, GradientMisfit, Residual, Windows
+from gossipleak.attacks.solvers.objectives import require_second_derivative
 from gossipleak.attacks.solvers.paths import Victim
 from gossipleak.attacks.solvers.wide import WideLayer
 
@@ -35,6 +36,7 @@ def invert(view: View, track: Track, knowledge: Knowledge, iterations: int) -> G
 
     Each fit takes at most `iterations` evaluations, or five times as many if the track is precise.
     """
+    require_second_derivative(view.model)
     windows = Windows.of(track, start_known=view.start is not None)
     if windows.centred and len(windows.observed) < 2:
         raise Unsupported("the public start, a dense first layer, or more rounds")

@@ -1,11 +1,19 @@
-"""Usage: python -m scripts.bench [dlg] [rounds] [growth] [commands]"""
+"""Usage: python -m scripts.bench [dlg] [rounds] [estimators] [peer] [release] [growth] [commands]"""
 
 import sys
 
 from gossipleak.benchmark.running.jobs import one_thread
-from scripts.bench import dlg, processes, rounds
+from scripts.bench import dlg, estimators, peer, processes, release, rounds
 
-PARTS = {"dlg": dlg.lines, "rounds": rounds.lines, "growth": processes.growth, "commands": processes.commands}
+PARTS = {
+    "dlg": dlg.lines,
+    "rounds": rounds.lines,
+    "estimators": estimators.lines,
+    "peer": peer.lines,
+    "release": release.lines,
+    "growth": processes.growth,
+    "commands": processes.commands,
+}
 
 if set(sys.argv[1:]) - PARTS.keys():
     raise SystemExit(__doc__)

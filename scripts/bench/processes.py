@@ -1,79 +1,95 @@
 """Whole commands, each in a process of its own: growth, peak memory and start-up."""
 
-import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
+from scripts.bench.launch import COMMAND, run, settings
 from scripts.bench.measure import Line, side_by_side
 
-_COMMAND = [sys.executable, "-m", "gossipleak"]
-# A child inherits its parent's peak memory, so a small process in between does the measuring.
-_WATCHER = """import resource, subprocess, sys
-subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
-_BASE = ["model=mlp", "training.test_images=200", "defenses=[{name='ternary'}]", "attacks=['tracking']"]
-_GROWTH = {  # what grows tenfold: its key, its smaller value, the other settings, the limit on memory
-    "rounds": ("training.rounds", 100, ["trials=8"], 1.2),
-    "trials": ("trials", 32, ["training.rounds=20"], 1.2),
-    "agents": ("network.agents", 100, ["trials=1", "training.rounds=20"], 11),
-}
-
-
-def _run(*arguments: str) -> tuple[float, float, float]:
-    """Wall seconds, the manifest's seconds (without imports and figures), and the largest process's GB."""
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-c", _WATCHER, *_COMMAND, "run", *arguments, "--out", folder]
-        began = time.perf_counter()
-        done = subprocess.run(command, capture_output=True, text=True)
-        wall = time.perf_counter() - began
-        if done.returncode:
-            raise SystemExit(f"gossipleak run {' '.join(arguments)} failed:\n{done.stderr}")
-        inner = json.loads((Path(folder) / "manifest.json").read_text())["seconds"]
-    return wall, inner, int(done.stdout) / (1e9 if sys.platform == "darwin" else 2**-10 * 1e9)
-
-
-def _with(*settings: str) -> list[str]:
-    return [word for setting in settings for word in ("--set", setting)]
+_BASE = ["model=mlp", "training.test_images=200", "attacks=['tracking']"]
+_CLOSED, _FITTED = "defenses=['ternary']", "defenses=['muffliato']"
+_GROWTH = [  # what grows tenfold: its key, its smaller value, the other settings, the limit on memory
+    ("rounds", "training.rounds", 100, [_CLOSED, "trials=8"], 1.2),
+    ("trials", "trials", 32, [_CLOSED, "training.rounds=20"], 1.2),
+    ("agents", "network.agents", 100, [_CLOSED, "trials=1", "training.rounds=20"], 11),
+    ("rounds, fitted", "training.rounds", 15, [_FITTED, "trials=1"], 1.2),
+    ("agents, fitted", "network.agents", 10, [_FITTED, "trials=1", "training.rounds=10"], 11),
+]
 
 
 def growth() -> Iterator[Line]:
-    for name, (key, value, others, memory) in _GROWTH.items():
+    for name, key, value, others, memory in _GROWTH:
         small, large = (
-            _run("--jobs", "1", *_with(*_BASE, *others, f"{key}={size}")) for size in (value, 10 * value)
+            run("--jobs", "1", *settings(*_BASE, *others, f"{key}={size}")) for size in (value, 10 * value)
         )
         title = f"{value:,} to {10 * value:,} {name}"
-        yield Line(f"{title}: time", large[1] / small[1], f"{small[1]:.1f} s to {large[1]:.1f} s", at_most=11)
+        yield Line(
+            f"{title}: time",
+            large.inner / small.inner,
+            f"{small.inner:.1f} s to {large.inner:.1f} s",
+            at_most=11,
+        )
         yield Line(
             f"{title}: peak memory",
-            large[2] / small[2],
-            f"{small[2]:.2f} GB to {large[2]:.2f} GB",
+            large.gb / small.gb,
+            f"{small.gb:.2f} GB to {large.gb:.2f} GB",
             at_most=memory,
         )
 
 
-def commands() -> Iterator[Line]:
-    (wait,) = side_by_side(
-        lambda: subprocess.run([*_COMMAND, "--help"], capture_output=True, check=True), repeats=7
+def _forecast(*arguments: str) -> tuple[float, float]:
+    """Seconds and GB."""
+    with tempfile.TemporaryDirectory() as folder:
+        words = [*COMMAND, "run", *arguments, "--dry-run", "--out", folder]
+        printed = subprocess.run(words, capture_output=True, text=True, check=True).stdout
+    (time, unit), (memory,) = (
+        re.findall(r"time +about ([\d.]+) (\w+)", printed)[0],
+        re.findall(r"memory +about ([\d.]+)", printed),
     )
-    yield Line("gossipleak --help: seconds", wait, at_most=0.3)
-    wall, _, memory = _run("quick")
-    yield Line("quick suite: seconds", wall, f"{os.cpu_count()} cores", at_most=90)
-    yield Line("quick suite: GB in the largest process", memory, at_most=2)
-    short = _with(
-        "data.source=mnist-sample",
-        "training.rounds=4",
-        "training.runs=1",
-        "training.checkpoints=0",
-        "training.test_images=100",
+    return float(time) * {"s": 1, "min": 60, "h": 3600}[unit], float(memory)
+
+
+def _start_up() -> Iterator[Line]:
+    with tempfile.TemporaryDirectory() as folder:
+        (slip := Path(folder) / "slip.toml").write_text("model = mlp")
+        helping, refusing, importing = side_by_side(
+            lambda: subprocess.run([*COMMAND, "--help"], capture_output=True, check=True),
+            lambda: subprocess.run([*COMMAND, "run", str(slip)], capture_output=True),
+            lambda: subprocess.run([sys.executable, "-c", "import torch"], check=True),
+            repeats=3,
+        )
+    yield Line("gossipleak --help: seconds", helping, at_most=0.3)
+    yield Line(
+        "Refusing bad syntax, over importing torch", refusing / importing, f"{refusing:.2f} s", at_most=1
+    )
+
+
+def commands() -> Iterator[Line]:
+    yield from _start_up()
+    quick, gauntlet = run("quick"), run("gauntlet", *settings("defenses=ternary"))
+    yield Line("quick suite: seconds", quick.wall, f"{os.cpu_count()} cores", at_most=90)
+    yield Line("quick suite: GB in the largest process", quick.gb, at_most=2)
+    yield Line(
+        "gauntlet over the quick suite", gauntlet.wall / quick.wall, f"{gauntlet.wall:.0f} s", at_most=10
+    )
+    for name, real, arguments in (("quick", quick, []), ("gauntlet", gauntlet, settings("defenses=ternary"))):
+        for what, ratio in zip(
+            ("time", "memory"), (x / y for x, y in zip(_forecast(name, *arguments), (real.wall, real.gb)))
+        ):
+            yield Line(
+                f"--dry-run of {name}: factor off in {what}",
+                max(ratio, 1 / ratio),
+                f"{ratio:.2f} of it",
+                at_most=2,
+            )
+    short = settings(
+        "data.source=mnist-sample", "training={rounds=4, runs=1, checkpoints=0, test_images=100}"
     )
     yield Line(
-        "paper-cnn suite: GB in the largest process",
-        _run("paper-cnn", *short)[2],
-        "4 rounds, on the sample",
-        at_most=4,
+        "paper-cnn suite: GB in the largest process", run("paper-cnn", *short).gb, "4 rounds", at_most=4
     )

@@ -1,0 +1,50 @@
+"""What the fitted estimator and `span` cost, beside the simulation that they read."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from gossipleak.attacks import Span, Tracking
+from gossipleak.benchmark.running.attacking.trials import Trials
+from gossipleak.benchmark.training.simulator import Simulation
+from gossipleak.defenses import DPSGD, Muffliato
+from gossipleak.gossip.threats import Eavesdropper
+from scripts.bench.measure import Line, seconds, side_by_side, world
+
+_TRIALS = 16
+
+
+def _fit(folder: Path) -> Line:
+    scene, probe = world({"model": "mlp", "training.rounds": 60}), (Eavesdropper(), Tracking.parse({}, ""))
+    defense = Muffliato.parse({}, "")
+
+    def cell(numbers: range) -> None:
+        trials = Trials(scene, defense, numbers, folder, key="bench")
+        trials.record([probe])
+        trials.attack(*probe, len(numbers))
+
+    with_fit, without = seconds(lambda: cell(range(1))), seconds(lambda: cell(range(1)))
+    fit, trials = with_fit - without, seconds(lambda: cell(range(_TRIALS)))
+    return Line(
+        f"A cell's fit over its {_TRIALS} trials", fit / trials, f"{fit:.1f} s against {trials:.1f} s"
+    )
+
+
+def _span(folder: Path, rounds: int = 400) -> Line:
+    scene, defense = (
+        world({"model": "mlp", "victim.images": 2000, "training.rounds": rounds}),
+        DPSGD.parse({}, ""),
+    )
+    trials, probe = Trials(scene, defense, [0], folder), (Eavesdropper(), Span.parse({}, ""))
+    trials.record([probe])
+    outcomes = [trials.attack(*probe, 1)[0].record for _ in range(3)]
+    attack = min(outcome["seconds"] for outcome in outcomes)
+    (alone,) = side_by_side(lambda: list(Simulation(scene, defense, [0]).rounds(rounds)), repeats=3)
+    detail = f"{attack:.1f} s against {alone:.2f} s; {outcomes[0]['recovered']:.1%} recovered"
+    return Line("span over simulating its run", attack / alone, detail, at_most=10)
+
+
+def lines() -> Iterator[Line]:
+    with tempfile.TemporaryDirectory() as folder:
+        yield _span(Path(folder))
+        yield _fit(Path(folder))
