@@ -48,7 +48,7 @@ class Membership(MembershipAttack):
     def score(self, view: View, candidates: Examples) -> Tensor:
         view, layers = view.until(self.rounds or view.rounds), Layers(view.model)
         depths = row_space_depths(view, layers, candidates, rounds_of(view), view.images)
-        if found_all(depths, math.ceil(_ENOUGH * view.images)):
+        if found_all(depths, _enough(view, len(depths))):
             return depths
         track = choice.follow(view)
         evidence = from_steps(view, Presence(layers, candidates, view.auxiliary), track, view.images)
@@ -73,6 +73,14 @@ class Membership(MembershipAttack):
         for index in batches:
             weights -= _STEP * view.model.gradient(weights, auxiliary.images[index], auxiliary.labels[index])
         return weights[0]
+
+
+def _enough(view: View, candidates: int) -> int:
+    """How many members the row spaces must show to leave the other tests nothing to add."""
+    members = view.images
+    if view.rounds * view.batch_size >= 5 * view.images:  # nearly every image has been drawn
+        members = min(members, candidates // 3)  # a third of a line-up, which may leave some members out
+    return max(1, math.ceil(_ENOUGH * members))
 
 
 def _margins(model: Model, weights: Tensor, examples: Examples) -> Tensor:

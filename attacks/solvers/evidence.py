@@ -14,6 +14,7 @@ from gossipleak.attacks.estimators.track import Track
 from gossipleak.attacks.interface.listening import Listening
 from gossipleak.attacks.interface.view import Unsupported, View
 from gossipleak.attacks.solvers.presence import Presence
+from gossipleak.attacks.solvers.signatures import Signature
 
 _SUMS = 1_200_000  # candidates times sums of rounds that are tested one by one
 _STAGES = 30_000  # candidates times points of the run at which their gradients are taken
@@ -70,7 +71,8 @@ def _from_drift(view: View, presence: Presence, track: Track) -> Tensor:
         min=0
     )
     path = [states[0] if view.start is None else view.start, *states]
-    signatures, total = [], 1e-30
+    signatures: list[Signature] = []
+    total = 1e-30
     for share, (begin, end) in zip(shares.tolist(), pairwise(path)):
         here, total = presence.signatures((begin + end) / 2), total + share
         signatures = [mean.blend(one, share / total) for mean, one in zip(signatures or here, here)]
@@ -92,7 +94,8 @@ def from_rounds(view: View, presence: Presence, state: Tensor) -> Tensor:
     ends = sorted({round(view.rounds // stride * (stage / stages) ** 2) for stage in range(stages + 1)})
     estimates = rounds_of(view)
     for begin, end in pairwise(ends):
-        sums, place = [], torch.zeros_like(state)
+        sums: list[list[Tensor]] = []
+        place = torch.zeros_like(state)
         while len(sums) < end - begin and (some := list(islice(estimates, stride))):
             sums.append(presence.layers.matrices(sum((one.gradient for one in some[1:]), some[0].gradient)))
             place.lerp_(some[len(some) // 2].weights, 1 / len(sums))

@@ -156,7 +156,9 @@ def _spread(matrix: Tensor, dim: int, most: int) -> Tensor:
 
 def _dense_layers(model: Model) -> list[str]:
     """The names of those that read one vector for each image, once."""
-    names = {layer: name for name, layer in model.module.named_modules() if type(layer) is nn.Linear}
+    names: dict[nn.Module, str] = {
+        layer: name for name, layer in model.module.named_modules() if type(layer) is nn.Linear
+    }
     calls: list[tuple[nn.Module, bool]] = []
     hooks = [
         layer.register_forward_pre_hook(
