@@ -29,10 +29,10 @@ class Candidates:
         self, labels: np.ndarray, held: np.ndarray, outsiders: np.ndarray, rng: np.random.Generator
     ) -> None:
         most, each = membership_sizes(len(held))
-        drawn = rng.permutation(held)[:most]
-        classes = np.unique(labels[drawn])
+        classes, counts = np.unique(labels[held], return_counts=True)
         spare = [rng.permutation(outsiders[labels[outsiders] == label]) for label in classes]
-        own = [drawn[labels[drawn] == label][: len(alike) // 2] for label, alike in zip(classes, spare)]
+        quotas = [min(math.ceil(count * most / len(held)), len(alike) // 2) for count, alike in zip(counts, spare)]
+        own = [rng.permutation(held[labels[held] == label])[:quota] for label, quota in zip(classes, quotas)]
         each = min([each, *(len(alike) // len(mine) - 1 for mine, alike in zip(own, spare) if len(mine))])
         null = [alike[: len(mine)] for mine, alike in zip(own, spare)]
         others = [alike[len(mine) :][: each * len(mine)] for mine, alike in zip(own, spare)]
