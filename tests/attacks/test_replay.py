@@ -16,6 +16,7 @@ from gossipleak.attacks.solvers import replay
 from gossipleak.attacks.solvers.misfits import GradientMisfit, Windows
 from gossipleak.attacks.solvers.paths import Victim
 from gossipleak.attacks.solvers.wide import WideLayer
+from gossipleak.benchmark.inputs.data import roles
 from gossipleak.benchmark.inputs.models.builtin import lenet, paper_cnn
 from gossipleak.gossip import kernels
 from gossipleak.gossip.model import Model
@@ -29,11 +30,13 @@ def sigmoid_cnn(shape, classes):
 
 
 @pytest.fixture(scope="module")
-def recorded(tmp_path_factory):
+def recorded(tmp_path_factory, world):
     path = tmp_path_factory.mktemp("replay") / "run.transcript"
     suite = {"model": "lenet", "data.resize": 12, "training.rounds": 20, "defenses": ["ternary"]}
     truth = gossipleak.simulate(suite, path)
-    return gossipleak.view(path, auxiliary="mnist-sample"), truth
+    data = world(suite).data
+    auxiliary = data.train.examples(roles.auxiliary(data))
+    return dataclasses.replace(gossipleak.view(path), auxiliary=auxiliary), truth
 
 
 def trained(recorded, factory, calls, step_size):
