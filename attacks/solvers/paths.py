@@ -95,7 +95,8 @@ class Victim:
     def _path_from(self, start: Tensor, images: Tensor) -> Path:
         """The first steps one by one, until the victim fits its images, and then one step a window."""
         track, moved = self.track, torch.zeros_like(start)
-        steps, spans = [], []
+        steps: list[Step] = []
+        spans: list[Tensor] = []
         for _ in range(min(_SINGLE_STEPS, max(track.calls[0], 1))):
             step = self._step(start - moved, images)
             if steps and step.doubts.mean() < _FITTED:

@@ -15,7 +15,7 @@ from gossipleak.attacks.estimators.labels import infer
 from gossipleak.attacks.estimators.track import Track
 from gossipleak.attacks.interface.attack import Guess
 from gossipleak.attacks.interface.view import Unsupported, View
-from gossipleak.attacks.priors.knowledge import Knowledge
+from gossipleak.attacks.priors.knowledge import Knowledge, brightness
 from gossipleak.attacks.solvers import lbfgs
 from gossipleak.attacks.solvers.misfits import FeatureMisfit, GradientMisfit, Residual, Windows
 from gossipleak.attacks.solvers.paths import Victim
@@ -39,11 +39,11 @@ def invert(view: View, track: Track, knowledge: Knowledge, iterations: int) -> G
     if windows.centred and len(windows.observed) < 2:
         raise Unsupported("the public start, a dense first layer, or more rounds")
     labels = _labels(view, track, windows)
-    victim, energy = Victim(view.model, labels, track, view.start, windows.by_value), knowledge.energy(labels)
+    victim = Victim(view.model, labels, track, view.start, windows.by_value)
     noise = torch.rand(view.images, *view.model.shape, generator=view.generator()).to(view.model.device)
     images = (knowledge.typical(labels, noise) + 0.02 * noise).clamp(0, 1)
 
-    guess = _search(view, victim, windows, energy, images, iterations)
+    guess = _search(view, victim, windows, knowledge, images, iterations)
     if not guess.residual > _PRECISE:
         return guess
     grain = min(_GRAIN * guess.residual, _MOST_GRAIN)
@@ -52,12 +52,15 @@ def invert(view: View, track: Track, knowledge: Knowledge, iterations: int) -> G
 
 
 def _search(
-    view: View, victim: Victim, windows: Windows, energy: Energy, images: Tensor, iterations: int
+    view: View, victim: Victim, windows: Windows, knowledge: Knowledge, images: Tensor, iterations: int
 ) -> Guess:
+    energy = knowledge.energy(victim.labels)
     by_gradients, layer = GradientMisfit(victim, windows), WideLayer.of(view.model)
     if layer is not None and layer.dense.outputs > view.images:
         by_features = FeatureMisfit(victim, windows, layer, view.generator("axes"))
-        guess = _fit(by_features, energy, images, iterations)
+        # Features hardly tell brightness, and a class's mean is dimmer than any of its images.
+        bright = images * (knowledge.white / brightness(images)).view(-1, 1, 1, 1)
+        guess = _fit(by_features, energy, bright.clamp(0, 1), iterations)
         if guess.residual > _PRECISE and victim.track.cumulative:  # the other layers would add only cost
             return guess
         images = guess.images

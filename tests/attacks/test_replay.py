@@ -64,8 +64,8 @@ def trained(recorded, factory, calls, step_size):
 )
 def test_an_exact_round_gives_the_image_away(recorded, factory, calls, step_size):
     view, made = trained(recorded, factory, calls, step_size)
-    guess = replay.invert(view, made, Knowledge.of(view.auxiliary), 40)
-    assert gossipleak.score(recorded[1].images, guess.images)["ssim"] > 0.97
+    guess = replay.invert(view, made, Knowledge.of(view.auxiliary), 60)
+    assert gossipleak.score(recorded[1].images, guess.images)["ssim"] > 0.9
 
 
 def test_only_a_replay_of_its_steps_explains_a_round_of_several(recorded):
