@@ -58,9 +58,9 @@ def _search(
     by_gradients, layer = GradientMisfit(victim, windows), WideLayer.of(view.model)
     if layer is not None and layer.dense.outputs > view.images:
         by_features = FeatureMisfit(victim, windows, layer, view.generator("axes"))
-        # Features hardly tell brightness, and a class's mean is dimmer than any of its images.
-        bright = images * (knowledge.white / brightness(images)).view(-1, 1, 1, 1)
-        guess = _fit(by_features, energy, bright.clamp(0, 1), iterations)
+        if victim.track.cumulative:  # noisy features hardly tell brightness, and a class's mean is too dim
+            images = (images * (knowledge.white / brightness(images)).view(-1, 1, 1, 1)).clamp(0, 1)
+        guess = _fit(by_features, energy, images, iterations)
         if guess.residual > _PRECISE and victim.track.cumulative:  # the other layers would add only cost
             return guess
         images = guess.images
