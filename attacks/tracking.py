@@ -21,7 +21,7 @@ class Tracking(Attack):
     rounds: int | None = Field(None, ge=2)
     """How many rounds it reads. The default is all."""
     iterations: int = Field(90, ge=1)
-    """Evaluations of the loss, for a model whose first layer is not dense."""
+    """Most evaluations of the loss behind convolutions; five times as many where messages are exact."""
     prior: bool = True
     """Learn what images look like from the auxiliary ones. Without them it assumes only smoothness."""
 

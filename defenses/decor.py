@@ -82,7 +82,7 @@ class Decor(GaussianMechanism):
         if self.bound and (graph.changes or graph.agents > _MOST_AGENTS):
             raise InputError(
                 f"The bound of {self.name} covers a fixed graph of at most {_MOST_AGENTS:,} agents, and this "
-                "one changes or is larger. Use such a graph, or set bound = false to run with no proven epsilon."
+                "one changes or is larger. Use such a graph, or set bound = false to prove nothing."
             )
 
 

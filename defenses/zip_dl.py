@@ -1,4 +1,4 @@
-"""Biswas et al., "Low-Cost Privacy-Preserving Decentralized Learning", 2025, as their `ZeroSumSharing` runs it.
+"""Biswas et al., "Low-Cost Privacy-Preserving Decentralized Learning", 2025, after their `ZeroSumSharing`.
 
     agent i sends x_i + z_ij to neighbour j,   sum_j w_ij z_ij = 0
     x_j <- sum_i w_ij (x_i + z_ij)

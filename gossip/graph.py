@@ -84,7 +84,7 @@ class Graph:
         return np.repeat(np.arange(self.agents), np.diff(self.weights.indptr)), self.weights.indices
 
     def distances(self, agents: Iterable[int]) -> np.ndarray:
-        """(agents,) the number of links from each agent to the nearest of these; infinite if no path leads."""
+        """(agents,) the number of links from each agent to the nearest of these, or infinity."""
         weights = self.weights
         lengths = sparse.csr_array(
             (weights.data, weights.indices.astype("i4"), weights.indptr.astype("i4")), shape=weights.shape

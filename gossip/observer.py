@@ -43,4 +43,4 @@ class Observer:
         """In round k an insider had these values, (runs, D). docs/plugins.md lists the names."""
 
     def computed(self, k: int, gradient: Tensor, at: Tensor) -> None:
-        """Gradients of private batches, (rows, D), before any noise, and the weights that they were taken at."""
+        """Gradients of private batches, (rows, D), before any noise, and where they were taken."""

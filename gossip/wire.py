@@ -148,7 +148,7 @@ class Message:
         return 8 * (payload + scales) / self.symbols.numel()
 
     def check(self, rows: int, thorough: bool = True) -> None:
-        """Raise ValueError unless it has this many rows and, if `thorough`, its code carries it without loss."""
+        """Raise ValueError unless it has this many rows and, if `thorough`, its code is lossless."""
         symbols = self.symbols
         if (
             not isinstance(symbols, Tensor)

@@ -64,7 +64,7 @@ def check_attack(attack: Attack | type[Attack], model: str = "mlp") -> None:
 
 
 def check_defense(defense: Algorithm | type[Algorithm], model: str = "linear") -> None:
-    """It repeats, agents meet only through messages that encode, it trains, and its delta survives an audit."""
+    """It repeats, agents meet only through messages, it trains, and its delta survives an audit."""
     own, world = defense() if isinstance(defense, type) else defense, _world(model, 1, _ROUNDS)
     own = own.calibrated(Exposure(world.graph, sample_rate=0.01, steps=_ROUNDS))
     with one_thread():

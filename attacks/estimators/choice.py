@@ -57,7 +57,7 @@ def plan_follow(view: View, rounds: int | None = None, brief: bool = True) -> Li
 
 
 def each_round(view: View, rounds: int | None = None) -> Iterator[Estimate]:
-    """The victim's gradient in every round that can be read, in order. With local steps, it is a mix of them."""
+    """The victim's gradient in every round that can be read, in order. Local steps come as one mix."""
     view = view.until(rounds or view.rounds)
     return differences(view) if _solves_each_round(view) else _roundwise(view).apply(view)
 

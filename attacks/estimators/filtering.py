@@ -8,6 +8,7 @@ whose gains are learned, so its time grows only linearly with the rounds, and it
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -50,23 +51,22 @@ class Filter:
         return self.stages[-1].last + 1
 
     def apply(self, view: View) -> Track:
-        state = self._filtered(view)
-        windows = range(len(self.calls))
-        sums, places = (
-            torch.cat([state[f"{kind} {w}"] for w in windows]).float() for kind in ("sum", "place")
-        )
-        moved, steps = sums * self.step_size, [calls * self.step_size for calls in self.calls]
-        by_value = 1 / (1 + self.growth * places.abs().mean(0))
-        device, end = view.model.device, state[f"x of {view.victim}"][0].float().to(view.model.device)
-        if self.reading >= _CLEAN:
-            precision = by_value * (self.noises.min() / self.noises).float()[:, None]
-            parts = (part.to(device) for part in (moved, precision, places))
-            return Track(*parts, steps, False, end, self.calls, self.step_size)
-        moved, calls = moved.cumsum(0), torch.tensor(self.calls)
-        unmoved = torch.cat([places[1:], end.cpu()[None]]) + moved
-        parts = (part.to(device) for part in (moved, by_value * calls[:, None], unmoved))
-        totals = calls.cumsum(0).tolist()
-        return Track(*parts, [total * self.step_size for total in totals], True, end, totals, self.step_size)
+        state, device = self._filtered(view), view.model.device
+
+        def by_window(kind: str) -> Tensor:
+            return torch.cat([state[f"{kind} {w}"] for w in range(len(self.calls))]).float().to(device)
+
+        moved, places, calls = by_window("sum") * self.step_size, by_window("place"), self.calls
+        end = state[f"x of {view.victim}"][0].float().to(device)
+        cumulative, by_value = self.reading < _CLEAN, 1 / (1 + self.growth * places.abs().mean(0))
+        if cumulative:
+            precision = by_value * moved.new_tensor(calls)[:, None]
+            moved, calls = moved.cumsum(0), list(accumulate(calls))
+            places = torch.cat([places[1:], end[None]]) + moved  # where it would be, had it not trained
+        else:
+            precision = by_value * (self.noises.min() / self.noises).float().to(device)[:, None]
+        steps = [count * self.step_size for count in calls]
+        return Track(moved, precision, places, steps, cumulative, end, calls, self.step_size)
 
     def first_gradient(self, view: View) -> Estimate:
         """The mean gradient of the first window."""
@@ -158,7 +158,7 @@ class _Fitting:
         return step if 0 < step < torch.inf else 1.0
 
     def _growth(self, error: Tensor) -> float:
-        """Quantizers are noisier on larger weights. A weight that seems to be zero may have moved, so none is sure."""
+        """Quantizers are noisier on larger weights. One that seems to be zero may have moved, though."""
         places = [self._estimates[f"place {w}"].abs() for w in range(len(self._calls))]
         size = torch.stack(places).mean(0)
         moments = regression.moments([torch.ones_like(size), size], [error.square()], len(size))

@@ -1,4 +1,4 @@
-"""Whether the closed-form estimators may be used on an algorithm. It is found by trying the algorithm's code."""
+"""Whether the closed-form estimators suit an algorithm, found by trying its code."""
 
 from dataclasses import dataclass
 
@@ -57,7 +57,7 @@ def drops_values(defense: Defense) -> bool:
 
 @dataclass(frozen=True)
 class Gauge:
-    """How a message reads a state x: its mean is gain x, and its variance over gain^2 is floor + slope |x|."""
+    """A message for x has mean gain x, and variance gain^2 (floor + slope |x|)."""
 
     gain: float
     floor: float
@@ -75,7 +75,7 @@ def _errors(defense: Defense, calls: int) -> tuple[Tensor, Tensor] | None:
 
 
 def _measured(defense: Defense) -> Gauge | None:
-    """None unless a message's mean is a fixed multiple of the state; or if a correction brings a copy no nearer."""
+    """None unless a message's mean is a fixed multiple of the state, or a correction helps its copy."""
     state, found = _probe()[0], _errors(defense, _CALLS)
     if found is None:
         return Gauge(1, 0, 0)  # the estimators then say that they lack messages
@@ -121,6 +121,6 @@ def follows_the_rule(view: View) -> bool:
 
 
 def sends_its_state(view: View) -> bool:
-    """Whether one who takes each message for the state, as the manual's common rule does, is right on average."""
+    """Whether one who takes each message for the state is right on average."""
     found = gauge(view)
     return found is not None and found.gain == 1

@@ -133,7 +133,7 @@ def _noisy(view: View, stream: "islice[Reading]", ends: list[int]) -> Track | No
         cumulative=True,
         state=windows[-1].path / windows[-1].rounds - moved[-1],
         calls=[round(window.calls / window.rounds) for window in windows],
-        step_size=defense.step(0),
+        step_size=next(filter(None, map(defense.step, range(view.rounds))), 0.0),
     )
 
 
@@ -166,7 +166,7 @@ def _exact(view: View, stream: "islice[Reading]", ends: list[int]) -> Track | No
         cumulative=False,
         state=state,
         calls=[len(own) for own in steps.values()],
-        step_size=view.defense.step(0),
+        step_size=next(iter(steps.values()))[0],
     )
 
 

@@ -1,9 +1,7 @@
 """A model's first trainable dense layer, wherever it lies: its gradient, and what passes through it."""
 
-import math
 from collections import Counter
 from dataclasses import dataclass
-from itertools import accumulate
 
 import torch
 from torch import Tensor, nn
@@ -20,7 +18,9 @@ class Layer:
     @classmethod
     def first_of(cls, model: Model) -> "Layer | None":
         """None if no trainable dense layer reads one vector for each image, once."""
-        names = {part: name for name, part in model.module.named_modules() if isinstance(part, nn.Linear)}
+        names: dict[nn.Module, str] = {
+            part: name for name, part in model.module.named_modules() if isinstance(part, nn.Linear)
+        }
         calls: list[tuple[nn.Module, int]] = []
         hooks = [
             part.register_forward_pre_hook(lambda part, inputs: calls.append((part, inputs[0].ndim)))
@@ -31,10 +31,7 @@ class Layer:
         for hook in hooks:
             hook.remove()
 
-        sizes = [math.prod(shape) for shape in model.layout.values()]
-        places = {
-            key: slice(end - size, end) for key, size, end in zip(model.layout, sizes, accumulate(sizes))
-        }
+        places = model.places()
         uses = Counter(part for part, _ in calls)
         for part, dimensions in calls:
             weight, bias = (f"{names[part]}.{key}".lstrip(".") for key in ("weight", "bias"))

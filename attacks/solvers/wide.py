@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from itertools import accumulate
 
 import torch
 from torch import Tensor, nn
@@ -28,10 +27,7 @@ class WideLayer:
     @classmethod
     def of(cls, model: Model) -> "WideLayer | None":
         """None unless such a layer reads one vector an image, with no fewer values than it has pixels."""
-        sizes = [math.prod(shape) for shape in model.layout.values()]
-        places = {
-            name: slice(end - size, end) for name, size, end in zip(model.layout, sizes, accumulate(sizes))
-        }
+        places = model.places()
         layers = [
             cls(
                 model,

@@ -86,7 +86,7 @@ def _lower_states(defense: Defense) -> list[float]:
 
 @dataclass(frozen=True)
 class Score:
-    """How often the listener said "the higher state" after this many rounds, of that state and of the other."""
+    """How often the listener said "the higher state", rightly and wrongly, after this many rounds."""
 
     rounds: int
     pair: str

@@ -1,7 +1,7 @@
 """The one-run audit of Steinke, Nasr and Jagielski, "Privacy Auditing with One (1) Training Run" (2023).
 
 Each canary joins the victim's data by a fair coin. An attack scores all of them, and is taken to guess "in"
-for the highest and to abstain on the rest. Many right guesses rule out a small epsilon for adding one example.
+for the highest and to abstain on the rest. Many right guesses rule out a small epsilon.
 """
 
 import math
@@ -30,7 +30,7 @@ def right_guesses(scores: np.ndarray, coins: np.ndarray, guesses: int) -> int:
 
 
 def epsilon_lower(right: int, guesses: int, canaries: int, delta: float, confidence: float = 0.95) -> float:
-    """The largest epsilon for which (epsilon, delta)-privacy is rejected at `confidence`; 0 if there is none."""
+    """The largest epsilon, for adding an example, that is rejected at `confidence`; 0 if there is none."""
     if not 0 <= right <= guesses <= canaries:
         raise InputError(f"Expected right <= guesses <= canaries, not {right}, {guesses} and {canaries}.")
     if not (0 <= delta <= 1 and 0 < confidence < 1):

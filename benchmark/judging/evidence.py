@@ -77,9 +77,9 @@ def _diagnose(done: pd.DataFrame) -> str:
     norm, residual = (done[column].dropna().median() for column in ("gradient_norm", "residual"))
     images = int(done["held"].max())
     if norm < _VANISHING:
-        return f"the gradient has all but vanished (norm {norm:.1g}), as it does late in training. Attack an earlier round"
+        return f"the gradient has all but vanished (norm {norm:.1g}). Attack an earlier round"
     if images >= _LARGE_SET:
-        return f"a batch of {images} images is too large for this attack. Lower victim.images, or try span or membership"
+        return f"a batch of {images} images is too large for this attack. Try span or membership"
     if residual > _UNMATCHED:
         return (
             f"the optimizer diverged or stalled (residual {residual:.2g}). Allow more iterations or restarts"
@@ -90,7 +90,7 @@ def _diagnose(done: pd.DataFrame) -> str:
         return (
             "its guesses are no better than chance. Check the attack with check_attack and look at its images"
         )
-    return "it matches the gradient with other images, so the gradient does not fix them. Try an attack with a prior"
+    return "other images match the gradient as well. Try an attack with a prior"
 
 
 def of_reconstruction(trials: pd.DataFrame) -> Evidence:

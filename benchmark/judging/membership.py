@@ -23,7 +23,7 @@ class MembershipScores:
 
 
 class Candidates:
-    """Members, non-members, and more non-members for the null control, all three with the same mix of labels."""
+    """Members, non-members, and more non-members for the null control, all with one mix of labels."""
 
     def __init__(
         self, labels: np.ndarray, held: np.ndarray, outsiders: np.ndarray, rng: np.random.Generator
@@ -31,7 +31,9 @@ class Candidates:
         most, each = membership_sizes(len(held))
         classes, counts = np.unique(labels[held], return_counts=True)
         spare = [rng.permutation(outsiders[labels[outsiders] == label]) for label in classes]
-        quotas = [min(math.ceil(count * most / len(held)), len(alike) // 2) for count, alike in zip(counts, spare)]
+        quotas = [
+            min(math.ceil(count * most / len(held)), len(alike) // 2) for count, alike in zip(counts, spare)
+        ]
         own = [rng.permutation(held[labels[held] == label])[:quota] for label, quota in zip(classes, quotas)]
         each = min([each, *(len(alike) // len(mine) - 1 for mine, alike in zip(own, spare) if len(mine))])
         null = [alike[: len(mine)] for mine, alike in zip(own, spare)]

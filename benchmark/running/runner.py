@@ -140,9 +140,9 @@ class Runner:
         out, memory, total = self._out, self._size.memory, psutil.virtual_memory().total
         if not self._backend.scheduler and memory * self._workers > total:
             raise InputError(
-                f"The suite needs about {memory / 1e9:,.1f} GB in each of {self._workers} processes, past the "
-                f"limit of this machine's {total / 1e9:.1f} GB of memory. Use fewer agents or jobs, a smaller "
-                "model, or --scheduler."
+                f"The suite needs about {memory / 1e9:,.1f} GB in each of {self._workers} processes, past "
+                f"the limit of this machine's {total / 1e9:.1f} GB of memory. Use fewer agents or jobs, a "
+                "smaller model, or --scheduler."
             )
         free = shutil.disk_usage(
             next(place for place in (out, *out.absolute().parents) if place.exists())
@@ -150,8 +150,8 @@ class Runner:
         if self._disk > free + sum(path.stat().st_size for path in out.glob("store/*.npz") if path.is_file()):
             raise InputError(
                 f"The suite needs about {self._disk / 1e9:,.2f} GB of disk, past the limit of the "
-                f"{free / 1e9:,.2f} GB free at {out}. Free some, choose another --out, or lower rounds, trials "
-                "or transcripts."
+                f"{free / 1e9:,.2f} GB free at {out}. Free some, choose another --out, or lower rounds, "
+                "trials or transcripts."
             )
 
 

@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Callable
 from functools import cached_property
+from itertools import accumulate
 
 import torch
 from torch import Tensor, nn
@@ -70,6 +71,11 @@ class Model:
         except RuntimeError as error:
             return str(error).partition("\n")[0].rstrip(".")
         return "the images are detached or rounded" if images.grad is None else None
+
+    def places(self) -> dict[str, slice]:
+        """Where each tensor of `layout` lies in the flat vector."""
+        ends = accumulate(self._sizes)
+        return {name: slice(end - size, end) for name, size, end in zip(self.layout, self._sizes, ends)}
 
     def split(self, weights: Tensor) -> list[Tensor]:
         """Views of `weights`, (..., D), in the shapes and order of `layout`."""

@@ -114,7 +114,7 @@ def _general_path(mlp: World, trials: int = 16, rounds: int = 50) -> Line:
 
 
 def lines() -> Iterator[Line]:
-    cnn, ternary = world({"model": "paper-cnn"}), Ternary(r=R)
+    cnn, ternary = world({"model": "paper-cnn"}), Ternary.parse({"r": R}, "ternary")
     yield _quantizer(cnn)
     yield _recorded_round(cnn, ternary)
     yield _simulation(world({"model": "mlp"}), ternary)

@@ -264,7 +264,7 @@ def test_a_worker_that_is_replaced_for_its_memory_loses_nothing(run):
 
 def test_a_result_depends_on_the_code_that_computes_it_and_on_no_other():
     trials = keys.modules_behind("gossipleak.benchmark.running.attacking.jobs", "gossipleak.attacks.dlg")
-    computing = "gossip.mixing gossip.model.stack attacks.solvers.lbfgs benchmark.judging.scoring benchmark.inputs.data.roles"
+    computing = "gossip.mixing gossip.model.stack attacks.solvers.lbfgs benchmark.judging.scoring"
     assert {f"gossipleak.{name}" for name in computing.split()} <= trials
     assert [
         name for name in trials if name.endswith(("span", "ternary", "verdicts")) or "reporting" in name

@@ -24,7 +24,7 @@ _SHARE_OUTSIDE, _MOST_OUTSIDE = 0.2, 3000  # of the pool, when the victim is an 
 
 @dataclass(frozen=True)
 class Staging:
-    """What an attack's trials must have set aside or planted. Attacks with equal stagings share a simulation."""
+    """What a trial has set aside or planted. Attacks with equal stagings share a simulation."""
 
     withheld: bool = False  # images of the victim's classes that no agent holds, as decoys and non-members
     canaries: int = 0
@@ -51,7 +51,7 @@ def auxiliary(data: Dataset) -> np.ndarray:
 
 class Roles:
     def __init__(self, data: Dataset, setup: Setup, attacked: bool = True) -> None:
-        """Where nobody attacks and the victim is an ordinary agent, the agents share the whole training set."""
+        """If nobody attacks and the victim is an ordinary agent, agents share the whole training set."""
         self._labels, self._setup = data.train.labels, setup
         self._everything = setup.victim.images == "all" and not attacked
         place = class_ranks(self._labels) % 10

@@ -15,7 +15,7 @@ from gossipleak.gossip.errors import InputError, unknown
 from gossipleak.gossip.graph import Change, Graph
 
 TOPOLOGIES = ("ring", "path", "star", "complete", "torus", "random", "random-matching", "random-regular")
-_REDRAWN: dict[str, Literal["matching", "regular"]] = {
+_REDRAWN: dict[str, Literal["never", "matching", "regular"]] = {
     "random-matching": "matching",
     "random-regular": "regular",
 }
@@ -43,7 +43,9 @@ def _random(agents: int, probability: float, seed: int) -> nx.Graph:
 
 
 def build(network: Network, seed: int) -> Graph:
-    redraw = _REDRAWN.get(network.topology, "never") if network.links is None else "never"
+    redraw: Literal["never", "matching", "regular"] = (
+        _REDRAWN.get(network.topology, "never") if network.links is None else "never"
+    )
     if redraw == "regular" and (network.degree >= network.agents or network.degree * network.agents % 2):
         raise InputError(
             f"No regular graph of {network.agents} agents has degree {network.degree}. Make network.degree "

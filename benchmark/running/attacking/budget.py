@@ -34,7 +34,7 @@ def _no_shadows(number: int) -> Tensor:
 
 
 def expected_listening(cell: Cell, probe: Probe) -> Listening:
-    """The attack's own plan if that needs no shadow runs, which are the workers' job; else all that it may read."""
+    """The attack's own plan, or all that it may read if that takes shadow runs, which workers make."""
     setup, defense, images = (
         cell.world.setup,
         cell.calibrated,

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,14 @@ def _proven(cell: Cell, threat: Threat, run: Outcome) -> Row:
     found: Row = {"claim": cell.calibrated.outside_claim(exposure)}
     if bound := cell.calibrated.bound_against(exposure):
         found |= {"epsilon": bound.epsilon, "epsilon_delta": bound.delta, "epsilon_swap": bound.epsilon_swap}
+    if cell.defense.has_target():
+        found["noise"] = getattr(cell.calibrated.stacked or cell.calibrated, "noise", None)
     return found
+
+
+def _bounds(cell: Cell, run: Outcome) -> Row:
+    rounds = cell.world.setup.training.rounds
+    return naming.state_bounds(cell.defense, rounds) | _proven(cell, Eavesdropper(), run)
 
 
 def _place(cell: Cell, threat: Threat) -> Row:
@@ -62,25 +70,15 @@ class _Collector:
         runs = [stored(self._store, keys.run(number)) for number in range(training.runs)]
         for number, run in enumerate(runs):
             row = names | {"trial": number}
-            bounds = guard.attempt(
-                lambda run=run: (
-                    naming.state_bounds(cell.defense, training.rounds) | _proven(cell, Eavesdropper(), run)
-                )
-            )  # type: ignore[misc]
+            bounds = guard.attempt(partial(_bounds, cell, run))
             known = {"status": bounds.status} if isinstance(bounds, guard.Failure) else bounds
             self.rows["runs"].append(row | run.record | known | {"training_rounds": training.rounds})
-            self.rows["learning_curves"] += [
-                row | dict(zip(LEARNING, x)) for x in run.arrays.get("curve", [])
-            ]
+            for point in run.arrays.get("curve", []):
+                self.rows["learning_curves"].append(row | dict(zip(LEARNING, point)))
         weakest = min(runs, key=lambda run: run.record.get("smallest_shard", math.inf))
-        noise = (
-            getattr(cell.calibrated.stacked or cell.calibrated, "noise", None)
-            if cell.defense.has_target()
-            else None
-        )
         for threat in cell.threats:
-            proven = guard.attempt(lambda threat=threat: _proven(cell, threat, weakest))  # type: ignore[misc]
-            row = names | {"threat": naming.threat_name(threat), "noise": noise} | _place(cell, threat)
+            row = names | {"threat": naming.threat_name(threat)} | _place(cell, threat)
+            proven = guard.attempt(partial(_proven, cell, threat, weakest))
             self.rows["exposures"].append(row if isinstance(proven, guard.Failure) else row | proven)
 
     def add_trials(self, probe: Probe, keys: CellKeys, names: Row) -> None:

@@ -11,6 +11,7 @@ from gossipleak.benchmark.inputs.data.roles import Staging
 from gossipleak.benchmark.inputs.models.blueprint import Blueprint
 from gossipleak.benchmark.inputs.suite.schema import Setup
 from gossipleak.benchmark.inputs.world import World
+from gossipleak.benchmark.running import guard
 from gossipleak.benchmark.running.attacking.trials import Trials
 from gossipleak.benchmark.running.jobs import Bundle, Choice, Finished, Job, Outcome
 from gossipleak.benchmark.training import utility
@@ -50,7 +51,7 @@ class AccuracyJob(Job):
         return [self.key]
 
     def run(self, bundle: Bundle, scratch: Path | None) -> Finished:
-        with devices.exact(self.cell.device):
+        with devices.exact(self.cell.device), guard.seeded(self.number):
             measured = utility.measure(*self.cell.unpack(bundle), self.number, self.cell.device)
         curve = np.array([astuple(point) for point in measured.curve]).reshape(-1, 5)
         return {self.key: Outcome.of(replace(measured, curve=[]), curve=curve)}
@@ -89,6 +90,7 @@ class TrialsJob(Job):
         ]
         with (
             tempfile.TemporaryDirectory(prefix="gossipleak-", dir=scratch) as folder,
+            guard.seeded(self.trials[0]),
             devices.exact(self.cell.device),
         ):
             trials = Trials(

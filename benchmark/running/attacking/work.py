@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterator
 
-from gossipleak.benchmark.inputs.plan import Plan
+from gossipleak.benchmark.inputs.data.roles import Staging
+from gossipleak.benchmark.inputs.plan import Cell, Plan
 from gossipleak.benchmark.running.attacking import timing
 from gossipleak.benchmark.running.attacking.budget import Budget
 from gossipleak.benchmark.running.attacking.cell_keys import CellKeys
@@ -67,34 +68,47 @@ class AttackWork(Work):
     def _jobs_of(self, budget: Budget, keys: CellKeys, store: Store) -> Iterator[Job]:
         cell, world = budget.cell, budget.cell.world
         packed = PackedCell(
-            *(keys.cell, world.setup, world.data.checksum, world.blueprint, world.graph, world.attacked),
-            *(Choice.of(cell.calibrated), self._device),
+            key=keys.cell,
+            setup=world.setup,
+            checksum=world.data.checksum,
+            blueprint=world.blueprint,
+            graph=world.graph,
+            attacked=world.attacked,
+            defense=Choice.of(cell.calibrated),
+            device=self._device,
         )
-        # Convolutions do far more work for each weight than dense layers do.
-        a_round = world.graph.agents * cell.model.size * (1 if cell.model.first else 10)
         for run in range(world.setup.training.runs):
             if not store.has(keys.run(run)):
-                yield AccuracyJob(packed, run, keys.run(run), a_round * world.setup.training.rounds)
-        for place, staging in enumerate(dict.fromkeys(probe.staging for probe in cell.probes)):
-            probes = [
-                (probe, plan) for probe, plan in zip(cell.probes, budget.plans) if probe.staging == staging
-            ]
-            everything = [(probe, plan.rounds, keys.trials(probe)) for probe, plan in probes]
-            count = max(probe.trials for probe, _ in probes)
-            for first in range(0, count, budget.batch):
-                trials = range(first, min(first + budget.batch, count))
-                # A batch is redone whole if any of it is missing, so that a resumed run does the very same sums.
-                due = [(x, rounds, names[first : trials.stop]) for x, rounds, names in everything]
-                due = [(x, rounds, names) for x, rounds, names in due if not all(map(store.has, names))]
-                shares = tuple(Share(probe.threat, Choice.of(probe.attack), names) for probe, _, names in due)
-                wanted = [trial for trial in trials if trial < world.setup.transcripts and place == 0]
-                kept = tuple(keys.transcript(trial, budget.rounds) for trial in wanted)
-                kept = () if all(map(store.has_transcript, kept)) else kept
-                if shares or kept:
-                    kept_rounds = budget.rounds * bool(kept)
-                    rounds = max([kept_rounds, *(rounds for _, rounds, _ in due)]) + _ROUNDS_AN_ATTACK * len(
-                        shares
-                    )
-                    yield TrialsJob(
-                        packed, trials, staging, shares, kept, kept_rounds, a_round * len(trials) * rounds
-                    )
+                yield AccuracyJob(packed, run, keys.run(run), _round_cost(cell) * world.setup.training.rounds)
+        for staging in dict.fromkeys(probe.staging for probe in cell.probes):
+            yield from _trials_jobs(budget, packed, staging, keys, store)
+
+
+def _round_cost(cell: Cell) -> float:
+    """Convolutions do far more work for each weight than dense layers do."""
+    return cell.world.graph.agents * cell.model.size * (1 if cell.model.first else 10)
+
+
+def _trials_jobs(
+    budget: Budget, packed: PackedCell, staging: Staging, keys: CellKeys, store: Store
+) -> Iterator[Job]:
+    """A batch is redone whole if any of it is missing, so that a resumed run does the very same sums."""
+    cell = budget.cell
+    staged = [
+        (probe, plan.rounds) for probe, plan in zip(cell.probes, budget.plans) if probe.staging == staging
+    ]
+    names, count = [keys.trials(probe) for probe, _ in staged], max(probe.trials for probe, _ in staged)
+    transcripts = cell.world.setup.transcripts if staging == cell.probes[0].staging else 0
+    for first in range(0, count, budget.batch):
+        trials = range(first, min(first + budget.batch, count))
+        kept = tuple(keys.transcript(trial, budget.rounds) for trial in trials if trial < transcripts)
+        kept = () if all(map(store.has_transcript, kept)) else kept
+        kept_rounds = rounds = budget.rounds if kept else 0
+        shares = []
+        for (probe, read), own in zip(staged, names):
+            if not all(map(store.has, own[first : trials.stop])):
+                shares.append(Share(probe.threat, Choice.of(probe.attack), own[first : trials.stop]))
+                rounds = max(rounds, read)
+        if shares or kept:
+            cost = _round_cost(cell) * len(trials) * (rounds + _ROUNDS_AN_ATTACK * len(shares))
+            yield TrialsJob(packed, trials, staging, tuple(shares), kept, kept_rounds, cost)
