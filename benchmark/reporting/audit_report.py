@@ -8,9 +8,11 @@ import pandas as pd
 
 from gossipleak.benchmark.judging.columns import DEFENSE
 from gossipleak.benchmark.judging.intervals import rate_interval
-from gossipleak.benchmark.reporting import names
+from gossipleak.benchmark.reporting import phrases
 from gossipleak.benchmark.reporting.figures import style
-from gossipleak.benchmark.reporting.parts import Finding, Picture, Report, Table
+from gossipleak.benchmark.reporting.figures.panels import Panels
+from gossipleak.benchmark.reporting.names import Names
+from gossipleak.benchmark.reporting.parts import Finding, Opening, Picture, Report, Table
 from gossipleak.benchmark.running.output.stored import Stored
 
 VIOLATED, HOLDS, UNCLAIMED = "bound violated", "within the bound", "no bound claimed"
@@ -48,55 +50,54 @@ def summarize(games: pd.DataFrame) -> pd.DataFrame:
 
 
 def _findings(summary: pd.DataFrame) -> Iterator[Finding]:
-    for (scene, name), rows in names.labelled(summary).groupby(["scene_name", "defense_name"], sort=False):
+    for (scene, name), rows in summary.groupby(["scene_name", "defense_name"], sort=False):
         bad = rows[~rows["verdict"].isin([HOLDS, UNCLAIMED])]
         row = (bad if len(bad) else rows).iloc[0]
-        text = (
-            f"after {row['rounds']} round{'s' * int(row['rounds'] > 1)} delta is at least "
-            f"{row['delta_lower']:.3f}"
-        )
-        text += (
-            f", and the claim is at most {row['delta_proven']:.3f}" if pd.notna(row["delta_proven"]) else ""
-        )
-        yield Finding(
-            scene, row["verdict"], f"{name}: {text if pd.notna(row['delta_lower']) else row['verdict']}."
-        )
+        text = row["verdict"]
+        if pd.notna(row["delta_lower"]):
+            text = (
+                f"after {phrases.counted(row['rounds'], 'round')} delta is at least {row['delta_lower']:.3f}"
+            )
+            if pd.notna(row["delta_proven"]):
+                text += f", and the claim is at most {row['delta_proven']:.3f}"
+        yield Finding(str(scene), row["verdict"], f"{name}: {text}.")
+
+
+def _opening(summary: pd.DataFrame) -> Opening:
+    violators = summary["defense_name"][summary["verdict"] == VIOLATED].unique()
+    if len(violators):
+        return Opening(f"The measured delta exceeds the proven bound of {phrases.listed(violators)}.")
+    if not summary["verdict"].isin([HOLDS, UNCLAIMED]).all():
+        return Opening("Some games could not be played. The table says why.")
+    if (summary["verdict"] == HOLDS).any():
+        return Opening("No measured delta exceeds its proven bound.")
+    return Opening("No bound is claimed. The table gives the measured delta.")
 
 
 def _pictures(summary: pd.DataFrame) -> Iterator[Picture]:
-    for scene, rows in style.scenes(names.labelled(summary)):
-        axes, looks = style.panel(scene, "rounds", "delta", log_x=True), style.looks(rows)
+    panels, looks = Panels(summary, "rounds", "delta", log_x=True), style.looks(summary)
+    for axes, rows in panels:
         for name, own in rows.groupby("defense_name", sort=False):
-            axes.plot(
-                own["rounds"],
-                own["delta_proven"],
-                **style.but(looks[name], marker="_" if len(own) == 1 else ""),
-            )
-            axes.plot(
-                own["rounds"],
-                own["delta_lower"],
-                **style.but(looks[name], linestyle="", markevery=1),
-                label=name,
-            )
+            look = looks[str(name)]
+            axes.plot(own["rounds"], own["delta_proven"], **look | {"marker": "_" if len(own) == 1 else ""})
+            axes.plot(own["rounds"], own["delta_lower"], label=name, **look | {"linestyle": ""})
         axes.set_ylim(0, 1.03)
-        yield style.picture(
-            "audit",
-            scene,
-            "Lines are the proven upper bounds on delta, and markers the measured lower bounds.",
-            axes,
-        )
+    yield panels.picture(
+        "audit", "Lines are the proven upper bounds on delta, and markers the measured lower bounds."
+    )
 
 
 def report(stored: Stored) -> Report:
     games = stored.tables["trials"]
     summary = summarize(games)
+    labelled = Names(stored).label(summary)
     notes = [
-        "A state is held at either value of the pair, and sent for that many rounds. "
-        "Each value is played in that many games.",
+        "A state is held at either value of the pair, and sent for that many rounds.",
         "The lower bounds are Clopper-Pearson's, and all hold together with confidence "
         f"{games['confidence'].min():g}.",
-        "Empty: the proven bound is 1 or as good as 1, and promises nothing.",
     ]
-    table = Table("summary", "Measured and proven delta", summary, _SHOWN, notes)
+    shown = [column for column in _SHOWN if column != "options"]
+    brief = ["rounds", "delta_lower", "delta_proven", "delta_estimate", "games"]
+    table = Table("summary", "Measured and proven delta", summary, labelled, shown, brief, notes)
     failed = int((~summary["verdict"].isin([HOLDS, UNCLAIMED])).sum())
-    return Report([table], list(_findings(summary)), lambda: _pictures(summary), failed)
+    return Report([table], _opening(labelled), list(_findings(labelled)), lambda: _pictures(labelled), failed)

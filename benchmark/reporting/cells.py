@@ -1,57 +1,16 @@
-"""A table's values as the text that people read. Every format starts from this grid."""
+"""A table's values as the text that people read. Every format starts from these columns."""
 
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
 from gossipleak.benchmark.judging.columns import TEXT
-from gossipleak.benchmark.judging.verdicts import EMPTY_DELTA, EMPTY_EPSILON
-from gossipleak.benchmark.reporting.parts import Table
+from gossipleak.benchmark.judging.verdicts import NO_LEAK
+from gossipleak.benchmark.reporting import headings, phrases
+from gossipleak.benchmark.reporting.parts import Table, footnotes
 
-HEADINGS = {
-    "attack_options": "attack options",
-    "victim_images": "images",
-    "mse": "MSE",
-    "ssim": "SSIM",
-    "ssim_low": "low",
-    "ssim_high": "high",
-    "success_rate": "success",
-    "reidentified": "re-identified",
-    "floor_ssim": "floor SSIM",
-    "agent_accuracy": "agents' accuracy",
-    "accuracy_low": "low",
-    "accuracy_high": "high",
-    "bits_per_value": "bits",
-    "bits_sparse": "sparse bits",
-    "delta_round": "delta a round",
-    "delta_total": "delta a run",
-    "auc": "AUC",
-    "auc_low": "low",
-    "auc_high": "high",
-    "tpr_at_1pct": "TPR at 1% FPR",
-    "null_auc": "null AUC",
-    "delta_lower": "delta at least",
-    "delta_estimate": "estimate",
-    "delta_proven": "proven at most",
-}
-_WHOLE = {"rounds", "trials", "failed", "runs", "games", "victim_images", "candidates"}
-_SIGNIFICANT = {
-    "r",
-    "mse",
-    "bits_per_value",
-    "bits_sparse",
-    "saturation",
-    "epsilon",
-    "delta_round",
-    "delta_total",
-}
-_EMPTY_FROM = {
-    "delta_round": EMPTY_DELTA,
-    "delta_total": EMPTY_DELTA,
-    "delta_proven": EMPTY_DELTA,
-    "epsilon": EMPTY_EPSILON,
-}
 _USUAL = {
     "victim_images": 1,
     "labels": "inferred",
@@ -66,28 +25,62 @@ _USUAL = {
 class Column:
     name: str
     heading: str
+    meaning: str
     numeric: bool
     texts: list[str]
 
 
-def _text(column: str, value: Any) -> str:
-    if column in TEXT:
-        return " ".join(str(value).split())
+def number(column: str, value: float) -> str:
     if pd.isna(value):
         return ""
-    if column in _WHOLE:
-        return f"{value:.0f}"
-    text = f"{value:.3g}" if column in _SIGNIFICANT or column.endswith("_error") else f"{value:.3f}"
-    text = f"{value:g}" if column == "r" else text.replace("-0.000", "0.000")
-    return f"{text} (empty)" if value >= _EMPTY_FROM.get(column, float("nan")) else text
+    heading = headings.of(column)
+    text = format(value, ".0f" if 1000 <= value < 1e6 and heading.form == ".3g" else heading.form)
+    return f"{text} (no guarantee)" if value >= heading.empty_from else text
 
 
-def grid(table: Table) -> list[Column]:
-    """The shown columns, but for those that are blank, or say only what is usual, in every row."""
-    columns = []
+def one_line(text: Any) -> str:
+    """Without line breaks, or control codes that a terminal would obey."""
+    return " ".join("".join(char if char.isprintable() else " " for char in str(text)).split())
+
+
+def _texts(rows: pd.DataFrame, name: str) -> list[str]:
+    values = rows.get(f"{name}_name", rows[name])
+    if name in TEXT:
+        return [one_line(phrases.model(value) if name == "model" else value) for value in values]
+    if name == "victim_images":
+        return [number(name, value) or "all" for value in values]
+    if name == "leak_bound":  # beside any other verdict it would be false comfort, or beside the point
+        values = values.where(rows["verdict"] == NO_LEAK)
+    return [number(name, value) for value in values]
+
+
+def _says_nothing(values: pd.Series, name: str) -> bool:
+    known = values if name == "victim_images" else values.dropna()
+    return name in _USUAL and bool((known == _USUAL[name]).all())
+
+
+def columns(table: Table, without: Collection[str] = ("r",)) -> list[Column]:
+    """The shown columns, but for those that are blank, or say only what is usual, in every row.
+
+    A defense's name includes its r, so that column is left out unless `without` says otherwise.
+    """
+    found = []
     for name in table.shown:
-        values = table.frame[name]
-        texts = [_text(name, value) for value in values]
-        if any(texts) and not (name in _USUAL and (values.dropna() == _USUAL[name]).all()):
-            columns.append(Column(name, HEADINGS.get(name, name.replace("_", " ")), name not in TEXT, texts))
-    return columns
+        texts = _texts(table.labelled, name)
+        if name in without or not any(texts) or _says_nothing(table.labelled[name], name):
+            continue
+        heading = headings.of(name)
+        found.append(Column(name, heading.text, heading.meaning, name not in TEXT, texts))
+    return found
+
+
+def with_footnotes(found: Sequence[Column]) -> tuple[list[Column], list[str]]:
+    """The columns with a number in place of each row's note, and the numbered notes."""
+    marks = footnotes(text for column in found if column.name == "note" for text in column.texts)
+    marked = [
+        replace(column, texts=[text and f"[{marks[text]}]" for text in column.texts])
+        if column.name == "note"
+        else column
+        for column in found
+    ]
+    return marked, [f"[{number}] {note}" for note, number in marks.items()]

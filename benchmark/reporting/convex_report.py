@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gossipleak.benchmark.judging import evidence
-from gossipleak.benchmark.judging.columns import CONVEX, ERRORS, spell
+from gossipleak.benchmark.judging.columns import CONVEX, ERRORS
 from gossipleak.benchmark.judging.intervals import mean_interval
 from gossipleak.benchmark.judging.summary import groups, guarantee
-from gossipleak.benchmark.reporting import names
 from gossipleak.benchmark.reporting.figures import style
-from gossipleak.benchmark.reporting.parts import Finding, Picture, Report, Table
+from gossipleak.benchmark.reporting.figures.panels import Panels
+from gossipleak.benchmark.reporting.names import Names, Row, records
+from gossipleak.benchmark.reporting.parts import Finding, Opening, Picture, Report, Table
 from gossipleak.benchmark.running.output.stored import Stored
 
 _SHOWN = [
@@ -65,48 +65,53 @@ def _summary(stored: Stored) -> pd.DataFrame:
     )
 
 
-def _finding(row: Any) -> Finding:
+def _finding(row: Row) -> Finding:
+    if row["failed"]:
+        return Finding(row["scene_name"], "", f"{row['defense_name']}: {row['note']}.")
     text = (
-        f"{names.defense(row)}: the agents' error starts at {row['first_error']:.2g}, peaks at "
-        f"{row['peak_error']:.3g} and ends at {row['agent_error']:.2g}."
+        f"{row['defense_name']}: the agents' error starts at {row['first_error']:.2g}, peaks at "
+        f"{row['peak_error']:.3g} and ends at {row['agent_error']:.2g}. "
+        f"The squared consensus error falls at rate {row['consensus_rate']:.2f}"
     )
-    text += f" The squared consensus error falls at rate {row['consensus_rate']:.2f}"
-    text += (
-        f"; Lemma 3 promises any rate under {row['lemma_rate']:.2g}." if pd.notna(row["lemma_rate"]) else "."
-    )
-    return Finding(names.scene(row), "", f"{names.defense(row)}: {row['note']}." if row["failed"] else text)
+    if pd.notna(row["lemma_rate"]):
+        text += f"; Lemma 3 promises any rate under {row['lemma_rate']:.2g}"
+    return Finding(row["scene_name"], "", f"{text}.")
 
 
-def _pictures(stored: Stored) -> Iterator[Picture]:
-    for scene, curves in style.scenes(names.labelled(stored.tables["curves"])):
-        for column, label in _AXES.items():
-            axes, looks = style.panel(scene, "round + 1", label, log_x=True, log_y=True), style.looks(curves)
-            for name, curve in curves.groupby("defense_name", sort=False):
+def _opening(summary: pd.DataFrame) -> Opening:
+    closer = (summary["agent_error"] < summary["first_error"]) & (summary["failed"] == 0)
+    return Opening(
+        f"The agents end nearer the minimizer than they began in {closer.sum()} of {len(summary)} cases."
+    )
+
+
+def _pictures(curves: pd.DataFrame) -> Iterator[Picture]:
+    looks = style.looks(curves)
+    for column, label in _AXES.items() if len(curves) else ():
+        panels = Panels(curves, "round + 1", label, log_x=True, log_y=True)
+        for axes, rows in panels:
+            for name, curve in rows.groupby("defense_name", sort=False):
                 values = curve[column].where(np.isfinite(curve[column]) & (curve[column] > 0))
-                axes.plot(curve["round"] + 1, values, label=name, **looks[name])
-            last = curves[curves["defense_name"] == name].iloc[-1]
+                axes.plot(curve["round"] + 1, values, label=name, markevery=0.2, **looks[str(name)])
+            last = rows.iloc[-1]
             if column == "consensus_error" and last["lemma_rate"] > 0 and 0 < last[column] < math.inf:
                 ends = np.array([last["round"] / 100 + 1, last["round"] + 1])
                 guide = 3 * last[column] * (ends / ends[1]) ** -last["lemma_rate"]
                 axes.plot(ends, guide, label="slope of Lemma 3", **style.FLOOR)
-            yield style.picture(column, scene, f"The {label}, averaged over the runs.", axes)
+        yield panels.picture(column, f"The {label}, averaged over the runs.")
 
 
 def report(stored: Stored) -> Report:
-    summary = _summary(stored)
-    notes = [
-        "Errors are distances to the closed-form minimizer, and means over the runs. "
-        "The peak is each run's largest.",
-        "The consensus error is the agents' mean squared distance from their average. "
-        "Its rate is the p of k^-p, fitted over the last nine tenths of the run.",
-        "Delta is proven between states at L1 distance 1. Empty: "
-        "it is 1 or as good as 1, and promises nothing.",
-        f"Unless a row says otherwise: {spell(stored.manifest.shared)}.",
-    ]
-    table = Table("summary", "Convex estimation", summary, _SHOWN, notes)
+    summary, names = _summary(stored), Names(stored)
+    labelled = names.label(summary)
+    notes = ["The minimizer is known in closed form. Errors are means over the runs.", names.common_setting()]
+    shown = [column for column in _SHOWN if column != "options"]
+    brief = [*ERRORS, "peak_error", "consensus_rate", "lemma_rate", "failed", "delta_round"]
+    table = Table("summary", "Convex estimation", summary, labelled, shown, brief, list(filter(None, notes)))
     return Report(
         [table],
-        [_finding(row) for row in summary.to_dict("records")],
-        lambda: _pictures(stored),
+        _opening(summary),
+        [_finding(row) for row in records(labelled)],
+        lambda: _pictures(names.label(stored.tables["curves"])),
         int(summary["failed"].sum()),
     )

@@ -1,10 +1,13 @@
 """Tables in Markdown and LaTeX, where users' text must stay text."""
 
 import re
+import textwrap
 import unicodedata
+from collections.abc import Iterable, Sequence
 
-from gossipleak.benchmark.reporting.cells import grid
-from gossipleak.benchmark.reporting.parts import Table
+from gossipleak.benchmark.reporting import cells
+from gossipleak.benchmark.reporting.cells import Column
+from gossipleak.benchmark.reporting.parts import Card, Table, footnotes
 
 _LATEX = {
     **{char: f"\\{char}" for char in "&%$#_{}"},
@@ -29,15 +32,40 @@ def _markdown_text(text: str) -> str:
     return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
 
 
+def _markdown_rows(rows: Iterable[Iterable[str]]) -> list[str]:
+    return [f"| {' | '.join(row)} |" for row in rows]
+
+
 def markdown(table: Table) -> str:
-    columns = grid(table)
-    rows = [
-        [column.name for column in columns],
-        ["---:" if column.numeric else "---" for column in columns],
-        *(map(_markdown_text, texts) for texts in zip(*(column.texts for column in columns))),
+    """Headed by the CSV file's column names, which a list below explains."""
+    columns = cells.columns(table, without=())
+    header = [column.name for column in columns]
+    alignment = ["---:" if column.numeric else "---" for column in columns]
+    body = [map(_markdown_text, texts) for texts in zip(*(column.texts for column in columns))]
+    meanings = [
+        f"- `{column.name}`: {_markdown_text(column.meaning)}." for column in columns if column.meaning
     ]
-    lines = [f"| {' | '.join(row)} |" for row in rows] if columns else []
-    return "\n".join([*lines, *(f"\n{_markdown_text(note)}" for note in table.notes), ""])
+    blocks = [_markdown_rows([header, alignment, *body]) if columns else [], meanings]
+    blocks += [[_markdown_text(note)] for note in table.notes]
+    return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"
+
+
+def markdown_card(card: Card) -> str:
+    grid = card.grid
+    marks = footnotes(entry.note for _, entries in grid.rows for entry in entries)
+    rows = [["", *map(_markdown_text, grid.columns)], ["---", *["---:"] * len(grid.columns)]]
+    for name, entries in grid.rows:
+        texts = [f"{entry.text} [{marks[entry.note]}]" if entry.note else entry.text for entry in entries]
+        rows.append([_markdown_text(text) for text in (name, *texts)])
+    blocks = [
+        [f"# {_markdown_text(grid.title)}"],
+        _markdown_rows(rows),
+        [_markdown_text(card.key)],
+        [f"{number}. {_markdown_text(note)}" for note, number in marks.items()],
+        ["## Not tested"],
+        [f"- {_markdown_text(text)}" for text in card.untested],
+    ]
+    return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"
 
 
 def _latex_char(char: str) -> str:
@@ -55,23 +83,36 @@ def _latex_text(text: str, numeric: bool = False) -> str:
     return re.sub("^-", "$-$", text) if numeric else text.replace("--", "-{}-")
 
 
+def _latex_heading(column: Column) -> str:
+    lines = _latex_text(column.heading).replace(" ", r"\\ ", 1)
+    return rf"\shortstack[{'r' if column.numeric else 'l'}]{{{lines}}}"
+
+
+def _latex_notes(notes: Iterable[str], columns: Sequence[Column]) -> list[str]:
+    """Rows under the table, wrapped so that they are no wider than it."""
+    width = sum(max(map(len, column.texts)) + 2 for column in columns)
+    lines = [line for note in notes for line in textwrap.wrap(note, max(width, 60))]
+    return [
+        rf"\multicolumn{{{max(len(columns), 1)}}}{{l}}{{\footnotesize {_latex_text(line)}}} \\"
+        for line in lines
+    ]
+
+
 def latex(table: Table) -> str:
     """A bare tabular, for the author's own table environment."""
-    columns = [column for column in grid(table) if column.name != "note"]
-    headings = [
-        r"\shortstack[" + "lr"[c.numeric] + "]{" + _latex_text(c.heading).replace(" ", r"\\ ", 1) + "}"
-        for c in columns
-    ]
+    columns, remarks = cells.with_footnotes(cells.columns(table))
+    meanings = " ".join(f"{column.heading}: {column.meaning}." for column in columns if column.meaning)
     body = zip(*([_latex_text(text, column.numeric) for text in column.texts] for column in columns))
+    alignment = "".join("r" if column.numeric else "l" for column in columns)
     lines = [
         r"% Needs \usepackage{booktabs}. To fit a page, wrap it in \resizebox{\textwidth}{!}{...}.",
-        *(f"% {_latex_text(' '.join(note.split()))}" for note in table.notes),
-        r"\begin{tabular}{" + ("".join("lr"[column.numeric] for column in columns) or "l") + "}",
+        rf"\begin{{tabular}}{{{alignment or 'l'}}}",
         r"\toprule",
-        " & ".join(headings) + r" \\",
+        " & ".join(map(_latex_heading, columns)) + r" \\",
         r"\midrule",
         *(" & ".join(row) + r" \\" for row in body),
         r"\bottomrule",
+        *_latex_notes([*remarks, meanings, *table.notes], columns),
         r"\end{tabular}",
     ]
     return "\n".join([*lines, ""])

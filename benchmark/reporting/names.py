@@ -1,40 +1,149 @@
-"""Short names for defenses, attacks and scenes, in legends and sentences."""
+"""What to call each row of a result, so that people can tell it from the others."""
 
-from collections.abc import Mapping
+import math
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
 
 import pandas as pd
 
+from gossipleak.benchmark.inputs.plan import settings
+from gossipleak.benchmark.inputs.suite.schema import Setup
+from gossipleak.benchmark.judging.columns import ROW, SCENE
+from gossipleak.benchmark.reporting import options, phrases
+from gossipleak.benchmark.reporting.options import UNSET, Options
+from gossipleak.benchmark.running.output.stored import Stored
 
-def defense(row: Mapping[str, Any], with_r: bool = True) -> str:
-    r = f"r={row['r']:g}" if with_r and pd.notna(row["r"]) and not f" {row['options']}".count(" r=") else ""
-    return " ".join(filter(None, [row["defense"], ", ".join(filter(None, [r, row["options"]]))]))
-
-
-def attack(row: Mapping[str, Any]) -> str:
-    return f"{row['attack']} {row['attack_options']}".strip()
-
-
-def scene(row: Mapping[str, Any]) -> str:
-    """Whatever of a scene and a threat `row` holds, but for what goes without saying."""
-    images, threat = row.get("victim_images", 1), row.get("threat")
-    parts = [
-        row.get("run"),
-        row.get("model"),
-        row.get("setting"),
-        f"{images:g} images" if images > 1 else "",
-        "labels granted" if row.get("labels") == "granted" else "",
-        threat if threat != "eavesdropper" else "",
-    ]
-    return ", ".join(str(part) for part in parts if part)
+Row = Mapping[Any, Any]
+_ALWAYS_STATED = ("source", "topology", "agents", "rounds", "batch_size")
+_UNKNOWN = "default"  # a default that the manifest does not give
 
 
-def labelled(frame: pd.DataFrame) -> pd.DataFrame:
-    """`frame` with the columns scene_name, defense_name and, if it has attacks, attack_name."""
-    rows: list[Any] = frame.to_dict("records")
-    makers = {"scene_name": scene, "defense_name": defense} | (
-        {"attack_name": attack} if "attack" in frame else {}
-    )
-    return frame.assign(
-        **{name: pd.Series(map(make, rows), frame.index, object) for name, make in makers.items()}
-    )  # type: ignore[call-overload]
+def records(frame: pd.DataFrame) -> list[Row]:
+    return list(frame.to_dict("records"))
+
+
+def _scene_key(row: Row) -> tuple[str, ...]:
+    return tuple(str(float(row[key]) if key == "victim_images" else row[key]) for key in SCENE if key in row)
+
+
+def _keys(cells: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(key for cell in cells for key in options.parse(cell)))
+
+
+def _cells(pairs: Iterable[tuple[Hashable, str]]) -> dict[Hashable, list[str]]:
+    """The distinct cells of each group, from (group, cell) pairs."""
+    found = defaultdict(list)
+    for group, cell in dict.fromkeys(pairs):
+        found[group].append(cell)
+    return found
+
+
+class Names:
+    """An option that any row sets is named in all comparable rows, also where it has its default."""
+
+    def __init__(self, stored: Stored) -> None:
+        self._about = stored.manifest
+        distinct = [
+            table[[key for key in ROW if key in table]].drop_duplicates() for table in stored.tables.values()
+        ]
+        rows = [row for table in distinct for row in records(table)]
+        attacked = [row for row in rows if "attack" in row]
+        self._defenses = _cells((row["defense"], row["options"]) for row in rows)
+        self._attacks = _cells((row["attack"], row["attack_options"]) for row in attacked)
+        self._attacks_in_scene = _cells(
+            ((_scene_key(row), row["threat"], row["attack"]), row["attack_options"]) for row in attacked
+        )
+        self._settings = _cells(((row["run"], row.get("model")), row.get("setting", "")) for row in rows)
+        self._sizes_differ = any(row.get("victim_images", 1) != 1 for row in rows)
+        self._labels_differ = any(row.get("labels") == "granted" for row in rows)
+        self._threats_differ = any(row.get("threat", "eavesdropper") != "eavesdropper" for row in rows)
+        runs = records(stored.tables["runs"]) if "runs" in stored.tables else []
+        self._trained = {_scene_key(row): row["training_rounds"] for row in runs}
+        self._defaults = {
+            (kind, name): options.defaults(self._about, kind, str(name), cells)
+            for kind, known in (("defenses", self._defenses), ("attacks", self._attacks))
+            for name, cells in known.items()
+        }
+
+    def settings(self, row: Row) -> Options:
+        """Every setting of the row, under its short key."""
+        return options.shared_settings(self._about, row["run"]) | options.parse(row.get("setting", ""))
+
+    def rounds_heard(self, row: Row) -> float:
+        """How many rounds the attack was allowed. It may have needed fewer."""
+        trained = self._trained.get(_scene_key(row), math.nan)
+        limit = options.parse(row["attack_options"]).get("rounds", "")
+        return min(float(limit), trained) if limit.isdecimal() else trained
+
+    def defense(self, row: Row, without: Collection[str] = ()) -> str:
+        name = row["defense"]
+        defaults = self._defaults.get(("defenses", name), {})
+        unknown = {"local": UNSET, "epsilon": UNSET}
+        shown = {} if pd.isna(row["r"]) else {"r": f"{row['r']:g}"}
+        shown |= {
+            key: defaults.get(key, unknown.get(key, _UNKNOWN))
+            for key in _keys(self._defenses[name])
+            if key != "r"
+        }
+        shown |= options.parse(row["options"])
+        if "r" in without:
+            shown.pop("r", None)
+        return phrases.defense(name, shown, defaults)
+
+    def attack(self, row: Row, without: Collection[str] = ()) -> str:
+        name, scene = row["attack"], _scene_key(row)
+        defaults = self._defaults.get(("attacks", name), {})
+        swept = _keys(self._attacks_in_scene.get((scene, row["threat"], name), []))
+        shown = {key: defaults.get(key, _UNKNOWN) for key in swept} | options.parse(row["attack_options"])
+        if "rounds" in without or shown.get("estimator", defaults.get("estimator")) == "difference":
+            shown.pop("rounds", None)
+        return phrases.attack(name, shown, self._trained.get(scene, math.nan))
+
+    def setting(self, row: Row, without: Collection[str] = ()) -> list[str]:
+        known = self.settings(row)
+        swept = _keys(self._settings[row["run"], row.get("model")])
+        return [phrases.setting(key, known.get(key, UNSET)) for key in swept if key not in without]
+
+    def scene(self, row: Row, without: Collection[str] = ()) -> tuple[str, ...]:
+        """The phrases that tell the row's scene and threat from others."""
+        parts = [row["run"], phrases.model(row.get("model", "")), *self.setting(row, without)]
+        if self._sizes_differ and "victim_images" not in without:
+            parts.append(phrases.images_held(row["victim_images"]))
+        if self._labels_differ:
+            parts.append(f"labels {row['labels']}")
+        if self._threats_differ and "threat" not in without:
+            parts.append(phrases.threat(row.get("threat", "")))
+        return tuple(filter(None, parts))
+
+    def label(self, frame: pd.DataFrame, without: Collection[str] = ()) -> pd.DataFrame:
+        """`frame` with `scene_parts`, and a column X_name for X in scene, setting, defense, attack, threat.
+
+        `without` has the keys that the names leave out, because a figure's axis shows them.
+        """
+        rows = records(frame)
+        scenes = [self.scene(row, without) for row in rows]
+        columns = {
+            "scene_parts": scenes,
+            "scene_name": [", ".join(parts) for parts in scenes],
+            "setting_name": [", ".join(self.setting(row, without)) for row in rows],
+            "defense_name": [self.defense(row, without) for row in rows],
+        }
+        if "attack" in frame:
+            columns["attack_name"] = [self.attack(row, without) for row in rows]
+            columns["threat_name"] = [phrases.threat(row["threat"]) for row in rows]
+        return frame.assign(
+            **{name: pd.Series(cells, frame.index, object) for name, cells in columns.items()}
+        )
+
+    def common_setting(self) -> str:
+        """A sentence with the settings that rows rely on and do not name."""
+        usual = {key.rpartition(".")[2]: options.spelt(value) for key, value in settings(Setup()).items()}
+        named = [set(_keys(cells)) for cells in self._settings.values()]
+        named_by_all = set.intersection(*named) if named else set()
+        words = [
+            phrases.setting(key, value)
+            for key, value in options.shared_settings(self._about).items()
+            if key not in named_by_all and (key in _ALWAYS_STATED or value != usual.get(key))
+        ]
+        return f"Unless a row says otherwise: {', '.join(words)}." if words else ""

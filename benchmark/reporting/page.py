@@ -3,20 +3,29 @@
 import base64
 import io
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import groupby
-from typing import Any
 
 import jinja2
 import numpy as np
 import pandas as pd
 from PIL import Image
 
-from gossipleak.benchmark.reporting import cells, names
+from gossipleak.benchmark.reporting import cells, phrases
 from gossipleak.benchmark.reporting.figures.grids import strip
-from gossipleak.benchmark.reporting.parts import Report
+from gossipleak.benchmark.reporting.names import records
+from gossipleak.benchmark.reporting.parts import Grid, Report, footnotes
 from gossipleak.benchmark.running.output.stored import Stored, row_key
 
 _ORDER = ("leaderboard", "summary", "membership", "canaries")
+_IN_A_TILE = 8  # pairs of images
+
+
+@dataclass(frozen=True)
+class Shown:
+    caption: str
+    png: bytes
+    inches: float  # its width
 
 
 def _uri(png: bytes) -> str:
@@ -29,14 +38,30 @@ def _png(images: np.ndarray) -> bytes:
     return buffer.getvalue()
 
 
-def _cards(stored: Stored, summary: pd.DataFrame) -> Iterator[dict[str, Any]]:
-    rows: list[Any] = names.labelled(summary).to_dict("records") if stored.gallery else []
-    for row in rows:
-        if (images := stored.gallery.get(row_key(row))) is not None:
-            yield row | {"r": "none" if pd.isna(row["r"]) else f"{row['r']:g}", "source": _uri(_png(images))}
+def _tiles(stored: Stored, summary: pd.DataFrame) -> Iterator[dict[str, str]]:
+    """One for each row that has images."""
+    for row in records(summary) if stored.gallery else []:
+        if (images := stored.gallery.get(row_key(row))) is None:
+            continue
+        selective = pd.notna(row["guesses"])
+        score = (
+            f"{phrases.percent(row['recovered'])} rebuilt" if selective else f"mean SSIM {row['ssim']:z.2f}"
+        )
+        yield {
+            "defense": phrases.family(row["defense"]),
+            "attack": row["attack"],
+            "r": "none" if pd.isna(row["r"]) else f"{row['r']:g}",
+            "name": row["defense_name"],
+            "caption": f"under {row['attack_name']} ({row['scene_name']}); {score}",
+            "source": _uri(_png(images[:, :_IN_A_TILE])),
+        }
 
 
-def render(stored: Stored, report: Report, pictures: Sequence[tuple[str, bytes]]) -> str:
+def _marks(grid: Grid) -> dict[str, int]:
+    return footnotes(entry.note for _, entries in grid.rows for entry in entries)
+
+
+def render(stored: Stored, report: Report, pictures: Sequence[Shown]) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("gossipleak.benchmark.reporting", "templates"),
         autoescape=True,
@@ -44,14 +69,15 @@ def render(stored: Stored, report: Report, pictures: Sequence[tuple[str, bytes]]
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    tables = [
-        (table, cells.grid(table)) for table in sorted(report.tables, key=lambda x: _ORDER.index(x.name))
-    ]
+    environment.filters |= {"uri": _uri, "marks": _marks, "family": phrases.family}
+    ordered = sorted(report.tables, key=lambda table: _ORDER.index(table.name))
+    tables = [(table, cells.columns(table)) for table in ordered]
+    by_scene = groupby(report.findings, lambda finding: finding.heading)
     return environment.get_template("report.html").render(
         about=stored.manifest,
-        failed=report.failed,
-        findings=[(heading, list(some)) for heading, some in groupby(report.findings, lambda x: x.heading)],
+        report=report,
+        findings=[(heading, list(some)) for heading, some in by_scene],
         tables=[(table, columns) for table, columns in tables if columns],
-        pictures=[(caption, _uri(png)) for caption, png in pictures],
-        cards=list(_cards(stored, report.tables[0].frame)),
+        pictures=pictures,
+        tiles=list(_tiles(stored, report.tables[0].labelled)),
     )

@@ -11,8 +11,10 @@ from matplotlib.figure import Figure
 class Table:
     name: str  # of its files
     title: str
-    frame: pd.DataFrame
-    shown: Sequence[str]  # the columns that people read; the CSV has all
+    frame: pd.DataFrame  # what the CSV file holds
+    labelled: pd.DataFrame  # the same rows, with their names for people
+    shown: Sequence[str]  # the columns that people read
+    brief: Sequence[str]  # the numbers for a terminal, the most telling first
     notes: Sequence[str] = ()
 
 
@@ -21,7 +23,6 @@ class Picture:
     name: str  # of its files
     caption: str
     figure: Figure
-    in_page: bool = True
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,50 @@ class Finding:
 
 
 @dataclass(frozen=True)
+class Opening:
+    """The finding of the whole report."""
+
+    headline: str
+    points: Sequence[Finding] = ()
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One cell of a grid."""
+
+    text: str = ""
+    verdict: str = ""
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Grid:
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[tuple[str, Sequence[Entry]]]  # a name, and an entry for each column
+
+
+@dataclass(frozen=True)
+class Card:
+    """A defense's report card: measures down the side, and defenses across."""
+
+    grid: Grid
+    own: int  # the first this many columns are the user's defenses
+    key: str  # how to read it
+    untested: Sequence[str]
+
+
+@dataclass(frozen=True)
 class Report:
     tables: Sequence[Table]  # the first is the summary
+    opening: Opening
     findings: Sequence[Finding]
-    pictures: Callable[[], Iterable[Picture]]
+    pictures: Callable[[], Iterable[Picture]]  # the first illustrates the opening
     failed: int  # trials and runs that should have given a result and did not
+    grids: Sequence[Grid] = ()
+    card: Card | None = None
+
+
+def footnotes(notes: Iterable[str]) -> dict[str, int]:
+    """A number for each distinct note, in order of appearance."""
+    return {note: number for number, note in enumerate(dict.fromkeys(filter(None, notes)), 1)}

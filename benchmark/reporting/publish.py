@@ -1,6 +1,5 @@
 """Writing a whole report into a folder."""
 
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -32,14 +31,15 @@ def publish(stored: Stored, folder: Path, extra: Mapping[str, str]) -> Presentat
     for table in presentation.report.tables:
         files[f"{table.name}.csv"] = csvfile.dumps(table.frame)
         files[f"{table.name}.md"], files[f"{table.name}.tex"] = markup.markdown(table), markup.latex(table)
-    shown, taken = [], Counter[str]()
+    if card := presentation.report.card:
+        files["card.md"] = markup.markdown_card(card)
+    shown = []
     with style.applied():
         for picture in presentation.report.pictures():
-            taken[picture.name] += 1  # two scenes may have one slug
-            name = f"figures/{picture.name}" + f"_{taken[picture.name]}" * (taken[picture.name] > 1)
-            files[f"{name}.png"] = png = style.png(picture.figure)
-            files[f"{name}.pdf"] = style.pdf(picture.figure)
-            shown += [(picture.caption, png)] if picture.in_page else []
+            box = style.bounds(picture.figure)
+            files[f"figures/{picture.name}.png"] = png = style.png(picture.figure, box)
+            files[f"figures/{picture.name}.pdf"] = style.pdf(picture.figure, box)
+            shown.append(page.Shown(picture.caption, png, box.width))
     files["report.html"] = page.render(stored, presentation.report, shown)
     stored.copy_images(folder)
     counts = {name: len(frame) for name, frame in stored.tables.items()}

@@ -1,26 +1,24 @@
 """Originals beside reconstructions. They are always a row's first trials, never its best."""
 
 from collections.abc import Iterator, Mapping
-from itertools import islice
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from gossipleak.benchmark.reporting.figures import style
+from gossipleak.benchmark.inputs.plan import CONTROL
+from gossipleak.benchmark.reporting import leakage, phrases
+from gossipleak.benchmark.reporting.figures import panels, style
+from gossipleak.benchmark.reporting.names import Row, records
 from gossipleak.benchmark.reporting.parts import Picture
-from gossipleak.benchmark.running.output.atomic import slug
 from gossipleak.benchmark.running.output.stored import RowKey, row_key
 
 Gallery = Mapping[RowKey, np.ndarray]
 _CELL, _GAP = 0.36, 0.1  # inches
-_A_SHEET = {"attack_name": 3, "defense_name": 20}  # more go on further sheets
-_STORY = (
-    ("dpsgd", "dlg", "D-PSGD\nunder DLG"),
-    ("ternary", "dlg", "ternary, r = {r:g}\nunder DLG"),
-    ("ternary", "tracking", "ternary, r = {r:g}\nunder tracking"),
-)
+_MOST_DEFENSES, _MOST_ATTACKS = 14, 3  # on one sheet
+_WALL_WIDTH, _MOST_WALLS = 12, 5
+_STORY = ((CONTROL, "dlg"), ("ternary", "dlg"), ("ternary", "tracking"))
+_IN_STORY = {CONTROL, "ternary", "unquantized"}
 
 
 def strip(images: np.ndarray) -> np.ndarray:
@@ -57,58 +55,124 @@ class Sheet:
         place = -0.05 / self._width, 1 + 0.04 / self._height
         self.figure.text(*place, style.wrap(text, 22), ha="right", va="bottom", color="#555555")
 
-    def name_block(self, block: int, text: str) -> None:
+    def name_block(self, block: int, text: str, above_row: int = 0) -> None:
         middle = ((block + 0.5) * self._block - _GAP / 2) / self._width
+        top = 1 + (0.03 - above_row * self._cell) / self._height
         self.figure.text(
-            middle, 1 + 0.04 / self._height, style.wrap(text, int(16 * self._block)), ha="center", va="bottom"
+            middle, top, style.wrap(text, max(int(16 * self._block), 16)), ha="center", va="bottom"
         )
 
 
-def _shown(scored: pd.DataFrame, gallery: Gallery) -> pd.DataFrame:
-    return scored.loc[[label for label, row in scored.iterrows() if row_key(row) in gallery]]
+def _pictured(rows: pd.DataFrame, gallery: Gallery, measure: str) -> pd.DataFrame:
+    has_images = pd.Series([row_key(row) in gallery for row in records(rows)], rows.index, bool)
+    return rows[has_images & (rows["measure"] == measure)]
 
 
-def _grid(scene: str, rows: pd.DataFrame, gallery: Gallery) -> Figure:
-    defenses, attacks = list(rows["defense_name"].unique()), list(rows["attack_name"].unique())
-    truth = gallery[row_key(rows.sort_values("failed", kind="stable").iloc[0])][0][: 12 // len(attacks)]
+def _richest_scene(rows: pd.DataFrame) -> pd.DataFrame:
+    """The first of those with the most defenses."""
+    return rows[
+        rows["scene_name"] == rows.groupby("scene_name", sort=False)["defense_name"].nunique().idxmax()
+    ]
+
+
+def _strongest(rows: pd.DataFrame) -> list[Row]:
+    """A row for each defense, in the suite's order."""
+    return records(leakage.worst_first(rows).drop_duplicates("defense_name").sort_index())
+
+
+def _originals(rows: list[Row], gallery: Gallery) -> np.ndarray:
+    """A failed trial blanks its original too, so they come from the row with the fewest failures."""
+    return gallery[row_key(min(rows, key=lambda row: row["failed"]))][0]
+
+
+def _story(rows: pd.DataFrame) -> list[Row]:
+    """D-PSGD under DLG, and ternary under DLG and tracking, if that is what the suite is about."""
+    if not set(rows["defense"]) <= _IN_STORY:
+        return []
+    for _, scene in rows.groupby("scene_name", sort=False):
+        scene = scene.sort_values(["r", "rounds"], ascending=[True, False], kind="stable")
+        steps = [
+            scene[(scene["defense"] == defense) & (scene["attack"] == attack)] for defense, attack in _STORY
+        ]
+        if all(len(step) for step in steps):
+            return [records(step)[0] for step in steps]
+    return []
+
+
+def overview(attacked: pd.DataFrame, gallery: Gallery) -> Iterator[Picture]:
+    rows = _pictured(attacked, gallery, "reidentified")
+    if rows.empty:
+        return
+    story = _story(rows)
+    chosen = story or _strongest(_richest_scene(rows))
+    shown, scene = chosen[:_MOST_DEFENSES], chosen[0]["scene_name"]
+    truth = _originals(shown, gallery)
+    sheet = Sheet(1 + len(shown), 1, len(truth), 0.48 if len(shown) < 7 else _CELL)
+    sheet.name_block(0, scene)
+    sheet.put(0, 0, truth)
+    sheet.name_row(0, "original")
+    for place, row in enumerate(shown, 1):
+        sheet.put(place, 0, gallery[row_key(row)][1][: len(truth)])
+        sheet.name_row(place, style.wrap(row["defense_name"], 28, 2))
+        sheet.name_row(place, f"{row['attack']}\nSSIM {row['ssim']:z.2f}", right=True)
+    what = "What each attack recovers" if story else "Each defense under its strongest attack on images"
+    caption = f"{what} ({scene}). The images are the first victims, and the SSIM is the mean over all."
+    left_out = panels.left_out([row["defense_name"] for row in chosen[_MOST_DEFENSES:]])
+    yield Picture("overview", caption + left_out, sheet.figure)
+
+
+def wall(attacked: pd.DataFrame, gallery: Gallery) -> Iterator[Picture]:
+    """For attacks that pick single images out of a large set."""
+    rows = _pictured(attacked, gallery, "recovered")
+    if rows.empty:
+        return
+    rows = _richest_scene(rows)
+    chosen = sorted(_strongest(rows), key=lambda row: -row["recovered"])
+    shown = [row for row in chosen if row["recovered"] > 0][:_MOST_WALLS]
+    if not shown:
+        return
+    truth = _originals(shown, gallery)
+    walls = [("originals", truth)]
+    for row in shown:
+        name = f"{row['defense_name']}: {row['attack']} rebuilds {phrases.percent(row['recovered'])}"
+        walls.append((name, gallery[row_key(row)][1][: len(truth)]))
+    starts = range(0, len(truth), _WALL_WIDTH)
+    height = len(starts) + 1  # with a row for the name
+    sheet = Sheet(height * ((len(walls) + 1) // 2), 2, _WALL_WIDTH, 0.27)
+    for place, (name, images) in enumerate(walls):
+        top, block = height * (place // 2) + 1, place % 2
+        sheet.name_block(block, name, top)
+        for line, first in enumerate(starts):
+            sheet.put(top + line, block, images[first : first + _WALL_WIDTH])
+    caption = f"The victim's first images, and those rebuilt ({shown[0]['scene_name']}). Flat grey is a miss."
+    others = chosen[len(shown) :]
+    caption += panels.left_out([row["defense_name"] for row in others if row["recovered"] > 0])
+    caption += panels.left_out(
+        [row["defense_name"] for row in others if not row["recovered"]], "None rebuilt"
+    )
+    yield Picture(panels.file_name("wall", rows), caption, sheet.figure)
+
+
+def reconstructions(attacked: pd.DataFrame, gallery: Gallery) -> Iterator[Picture]:
+    """Defenses against attacks, in the scene that has most defenses."""
+    rows = _pictured(attacked, gallery, "reidentified")
+    if rows.empty or not (_story(rows) or rows["attack_name"].nunique() > 1):  # else the overview has it all
+        return
+    rows = _richest_scene(rows).drop_duplicates(["defense_name", "attack_name"])
+    all_defenses, all_attacks = list(rows["defense_name"].unique()), list(rows["attack_name"].unique())
+    defenses, attacks = all_defenses[:_MOST_DEFENSES], all_attacks[:_MOST_ATTACKS]
+    shown = records(rows[rows["defense_name"].isin(defenses) & rows["attack_name"].isin(attacks)])
+    truth, scene = _originals(shown, gallery)[: 12 // len(attacks)], shown[0]["scene_name"]
     sheet = Sheet(1 + len(defenses), len(attacks), max(len(truth), 4))
     sheet.name_corner(scene)
     for place, name in enumerate(["original", *defenses]):
-        sheet.name_row(place, style.wrap(name, 26))
+        sheet.name_row(place, style.wrap(name, 28, 2))
     for block, name in enumerate(attacks):
         sheet.name_block(block, name)
         sheet.put(0, block, truth)
-    for _, row in rows.iterrows():
+    for row in shown:
         guess = gallery[row_key(row)][1][: len(truth)]
         sheet.put(1 + defenses.index(row["defense_name"]), attacks.index(row["attack_name"]), guess)
-    return sheet.figure
-
-
-def reconstructions(scored: pd.DataFrame, gallery: Gallery) -> Iterator[Picture]:
-    for scene, rows in style.scenes(_shown(scored, gallery)):
-        sheets = [rows[column].factorize()[0] // most for column, most in _A_SHEET.items()]
-        for _, own in islice(rows.groupby(sheets), style.MOST_SCENES):
-            yield Picture(f"reconstructions-{slug(scene)}", scene, _grid(scene, own, gallery), in_page=False)
-
-
-def overview(scored: pd.DataFrame, gallery: Gallery) -> Iterator[Picture]:
-    """The benchmark's story in four rows, from the first scene that has all of it."""
-    for scene, rows in style.scenes(_shown(scored, gallery)):
-        rows = rows.sort_values(["r", "rounds"], ascending=[True, False], kind="stable")
-        found = [
-            rows[(rows["defense"] == defense) & (rows["attack"] == attack)] for defense, attack, _ in _STORY
-        ]
-        if not all(map(len, found)):
-            continue
-        story: list[Any] = [some.iloc[0] for some in found]
-        truth = gallery[row_key(story[0])][0]
-        sheet = Sheet(4, 1, len(truth), 0.48)
-        sheet.put(0, 0, truth)
-        sheet.name_row(0, "original")
-        sheet.name_block(0, scene)
-        for place, (row, (_, _, name)) in enumerate(zip(story, _STORY), 1):
-            sheet.put(place, 0, gallery[row_key(row)][1][: len(truth)])
-            sheet.name_row(place, name.format(r=row["r"]))
-            sheet.name_row(place, f"mean SSIM\n{row['ssim']:z.2f}", right=True)
-        yield Picture("overview", f"{scene}: the first victims, and the mean SSIM over all.", sheet.figure)
-        return
+    caption = f"The first victims under each defense and attack ({scene})."
+    caption += panels.left_out([*all_defenses[_MOST_DEFENSES:], *all_attacks[_MOST_ATTACKS:]])
+    yield Picture(panels.file_name("reconstructions", rows), caption, sheet.figure)

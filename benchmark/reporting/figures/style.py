@@ -1,28 +1,26 @@
 """The look that all figures share."""
 
 import io
-import math
 import textwrap
 import warnings
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
 import pandas as pd
-from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.text import Text
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.transforms import Bbox
 from PIL import Image
 
 from gossipleak.benchmark.inputs.plan import CONTROL
-from gossipleak.benchmark.reporting.parts import Picture
-from gossipleak.benchmark.running.output.atomic import slug
 
-WIDTH = 3.4  # inches
-MOST_SCENES, _MOST_ENTRIES = 24, 40
+Look = dict[str, Any]  # arguments of Axes.plot
+_DPI, _MARGIN = 200, 0.04  # the margin is in inches
 # From the colour-blind-safe sets of Okabe and Ito and of Paul Tol. Dashes and markers tell variants apart.
 _COLOURS = {
     "dpsgd": "#000000",
@@ -35,11 +33,16 @@ _COLOURS = {
     "choco-topk": "#882255",
     "choco-sign": "#999933",
     "alone": "#999999",
+    "train-then-average": "#664422",
+    "decor": "#EE3377",
+    "zip-dl": "#DDCC77",
+    "muffliato": "#44AA99",
+    "private-choco": "#6F3FC4",
 }
-_FOR_PLUGINS = ("#332288", "#AA4499", "#117733", "#CC6677", "#44AA99", "#661100")
-MARKERS = "os^Dv<>PX*"
-DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (4, 1.2, 1, 1.2)), (0, (7, 1.5)), (0, (3, 1, 1, 1, 1, 1)))
-FLOOR: dict[str, Any] = {"color": "#777777", "linestyle": (0, (1, 1)), "linewidth": 1.4, "zorder": 1}
+_FOR_PLUGINS = ("#332288", "#AA4499", "#117733", "#CC6677", "#225555", "#661100")
+_MARKERS = "os^Dv<>PX*"
+_DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (4, 1.2, 1, 1.2)), (0, (7, 1.5)), (0, (3, 1, 1, 1, 1, 1)))
+FLOOR: Look = {"color": "#777777", "linestyle": (0, (1, 1)), "linewidth": 1.4, "zorder": 1}
 _SETTINGS: dict[Any, Any] = {
     "font.size": 8,
     "axes.titlesize": 8,
@@ -54,8 +57,6 @@ _SETTINGS: dict[Any, Any] = {
     "axes.spines.right": False,
     "pdf.fonttype": 42,  # journals refuse Type 3
     "text.parse_math": False,  # a name with dollar signs is text
-    "savefig.bbox": "tight",
-    "savefig.pad_inches": 0.04,
 }
 
 
@@ -74,115 +75,51 @@ def colour(defense: str) -> str:
     return _COLOURS.get(defense) or _FOR_PLUGINS[zlib.crc32(defense.encode()) % len(_FOR_PLUGINS)]
 
 
-def look(defense: str, variant: int) -> dict[str, Any]:
-    return {
-        "color": colour(defense),
-        "linewidth": 2.2 if defense == CONTROL else 1.1,  # so that it shows under a line that equals it
-        "linestyle": DASHES[variant % len(DASHES)],
-        "marker": MARKERS[variant % len(MARKERS)],
-    }
-
-
-def but(base: dict[str, Any], **changes: Any) -> dict[str, Any]:
-    return base | changes
-
-
-def looks(rows: pd.DataFrame, column: str = "defense_name") -> dict[Any, dict[str, Any]]:
-    """For each value of `column`: its defense's colour, with a dash and a marker of its own."""
-    found: dict[Any, dict[str, Any]] = {}
+def looks(rows: pd.DataFrame) -> dict[str, Look]:
+    """For each `defense_name`: its defense's colour, in a shade, dash and marker of its own."""
+    found: dict[str, Look] = {}
     for defense, own in rows.groupby("defense", sort=False):
-        for variant, name in enumerate(own[column].unique()):
-            found[name] = look(str(defense), variant) | {"markevery": (0.035 * (len(found) % 6), 0.21)}
+        variants = own["defense_name"].unique()
+        for variant, name in enumerate(variants):
+            paleness = 0.55 * variant / len(variants)
+            found[name] = {
+                "color": tuple(part + (1 - part) * paleness for part in to_rgb(colour(str(defense)))),
+                "linewidth": 2.2 if defense == CONTROL else 1.1,  # so that it shows under an equal line
+                "linestyle": _DASHES[variant % len(_DASHES)],
+                "marker": _MARKERS[len(found) % len(_MARKERS)],
+            }
     return found
 
 
-def scenes(
-    rows: pd.DataFrame, telling: Callable[[pd.DataFrame], bool] = lambda _: True
-) -> list[tuple[str, pd.DataFrame]]:
-    """The scenes where a figure has something to tell; or all, if there is no such scene."""
-    found = [(str(name), own) for name, own in rows.groupby("scene_name", sort=False)]
-    return ([scene for scene in found if telling(scene[1])] or found)[:MOST_SCENES]
+def wrap(text: str, width: int, lines: int = 4) -> str:
+    return textwrap.fill(text, width, max_lines=lines, placeholder="...", break_on_hyphens=False)
 
 
-def wrap(text: str, width: int) -> str:
-    return textwrap.fill(text, width, max_lines=4, placeholder="...", break_on_hyphens=False)
+def bounds(figure: Figure) -> Bbox:
+    """What the figure covers, in inches. Found once, it saves each format a pass of drawing."""
+    figure.set_dpi(_DPI)
+    return figure.get_tightbbox(FigureCanvasAgg(figure).get_renderer()).padded(_MARGIN)
 
 
-def panel(title: str, x: str, y: str, log_x: bool = False, log_y: bool = False, height: float = 2.2) -> Axes:
-    axes = Figure((WIDTH, height)).add_axes((0.5 / WIDTH, 0.4 / height, 1 - 0.6 / WIDTH, 1 - 0.6 / height))
-    axes.set(
-        title=wrap(title, 52),
-        xlabel=x,
-        ylabel=y,
-        xscale="log" if log_x else "linear",
-        yscale="log" if log_y else "linear",
-    )
-    for axis in [axes.xaxis] * log_x + [axes.yaxis] * log_y:
-        axis.set_major_formatter(FuncFormatter(_power))
-        axis.set_minor_formatter(NullFormatter())
-    axes.grid(color="#ececec", linewidth=0.6)
-    axes.set_axisbelow(True)
-    return axes
-
-
-def _power(value: float, _: object) -> str:
-    return f"{value:g}" if value <= 0 or 1e-3 <= value <= 1e4 else f"1e{math.log10(value):.0f}"
-
-
-def ticks_at(axes: Axes, values: pd.Series) -> None:
-    if len(places := sorted(values.dropna().unique())) <= 10:
-        axes.set_xticks(places, [f"{place:g}" for place in places])
-        axes.set_xticks([], minor=True)
-
-
-def picture(kind: str, scene: str, caption: str, axes: Axes) -> Picture:
-    """Puts the legend under the panel, where it hides nothing."""
-    low, high = axes.get_ylim()
-    if (
-        axes.get_yscale() == "log" and high < 30 * low
-    ):  # powers of ten alone may leave the axis with no number
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5) if high > 3 * low else "all"))
-        axes.yaxis.set_major_formatter("{x:.3g}")
-    figure = axes.figure
-    assert isinstance(figure, Figure)
-    entries = {
-        str(x.get_label()): x
-        for panel in figure.axes
-        for x in panel.lines
-        if not str(x.get_label()).startswith("_child")
-    }
-    names = [wrap(name, 50) for name in entries][:_MOST_ENTRIES]
-    if names:
-        columns = max(1, min(3, 62 // (max(map(len, names)) + 7)))
-        figure.legend(
-            list(entries.values())[: len(names)],
-            names,
-            loc="upper center",
-            bbox_to_anchor=(0.52, 0.02),
-            ncols=columns,
-        )
-    return Picture(
-        f"{kind}-{slug(scene)}" if scene else kind, f"{scene}: {caption}" if scene else caption, figure
-    )
-
-
-def pdf(figure: Figure) -> bytes:
+def pdf(figure: Figure, box: Bbox) -> bytes:
     for text in figure.findobj(Text):
         if hasattr(text, "set_fontfeatures"):  # a ligature would embed the font a second time
             text.set_fontfeatures(["-liga"])
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="pdf", metadata={"CreationDate": None})
+    figure.savefig(buffer, format="pdf", bbox_inches=box, metadata={"CreationDate": None})
     return buffer.getvalue()
 
 
-def png(figure: Figure) -> bytes:
+def png(figure: Figure, box: Bbox | None = None) -> bytes:
     """With a palette, which takes a third of the space, unless the figure holds colour photographs."""
     raw, packed = io.BytesIO(), io.BytesIO()
-    figure.savefig(raw, format="png", dpi=200, pil_kwargs={"compress_level": 0})
+    figure.savefig(
+        raw, format="png", dpi=_DPI, bbox_inches=box or bounds(figure), pil_kwargs={"compress_level": 0}
+    )
     image, pictures = Image.open(raw).convert("RGB"), [x for axes in figure.axes for x in axes.images]
     if not pictures:
-        image = image.quantize(64, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+        image = image.quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
     elif all(len(x.get_shape()) == 2 for x in pictures):
         image = image.convert("L")
-    image.save(packed, "png", optimize=True, dpi=(200, 200))
+    image.save(packed, "png", dpi=(_DPI, _DPI))
     return packed.getvalue()

@@ -1,107 +1,101 @@
-"""Each defense as a point: what it leaks beside what it costs."""
+"""Each defense as a point: what it leaks against what it costs, and against what it proves."""
 
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
+from gossipleak.benchmark.reporting import leakage
 from gossipleak.benchmark.reporting.figures import style
+from gossipleak.benchmark.reporting.figures.panels import Panels, by_attack, file_name, left_out
+from gossipleak.benchmark.reporting.names import records
 from gossipleak.benchmark.reporting.parts import Picture
-from gossipleak.benchmark.running.output.atomic import slug
 
-_MOST_ROWS = 40
-
-
-def _several(rows: pd.DataFrame) -> bool:
-    return bool(rows["defense_name"].nunique() > 2)
-
-
-def accuracy_against_leakage(scored: pd.DataFrame) -> Iterator[Picture]:
-    for scene, rows in style.scenes(scored[scored["ssim"].notna()], _several):
-        axes, looks = style.panel(scene, "leakage (SSIM)", "accuracy of the average model"), style.looks(rows)
-        best = rows.groupby("defense_name")["ssim"].transform("max") == rows["ssim"]
-        for name, own in rows.groupby("defense_name", sort=False):
-            look = style.but(looks[name], linestyle="", markersize=4.5, markevery=None)
-            axes.plot(
-                own["ssim"][~best],
-                own["accuracy"][~best],
-                markerfacecolor="none",
-                markeredgewidth=0.6,
-                **look,
-            )
-            axes.plot(own["ssim"][best], own["accuracy"][best], label=name, **look)
-        axes.axvline(rows["floor_ssim"].mean(), label="floor (class mean)", **style.FLOOR)
-        axes.set_xlim(min(-0.05, rows["ssim"].min() - 0.05), 1.05)
-        caption = "Filled markers are each defense's highest SSIM, and hollow ones its other attacks."
-        yield style.picture("accuracy_vs_leakage", scene, caption, axes)
+_AXES = {  # a scene is drawn by the first that it has: the attacks' measure, a column, and its label
+    "reidentified": ("ssim", "SSIM of the best attack"),
+    "auc": ("auc", "membership AUC"),
+    "recovered": ("recovered", "share of images rebuilt"),
+}
+_POINT: style.Look = {"linestyle": "", "markersize": 5, "markeredgewidth": 0.8}
 
 
-def _ladder(rows: pd.DataFrame, labels: list[str], titles: list[str], scene: str) -> list[Axes]:
-    """Panels side by side, with one named row for each of `rows`."""
-    figure = Figure((2.3 + 0.1 * len(titles), 0.19 * len(rows) + 0.3))
-    panels = list(
-        figure.subplots(1, len(titles), sharey=True, squeeze=False, gridspec_kw={"wspace": 0.22})[0]
+def pareto_front(accuracy: pd.Series, leak: pd.Series) -> pd.DataFrame:
+    """The points that no other beats in both, by rising accuracy."""
+    points = pd.DataFrame({"accuracy": accuracy, "leak": leak})
+    points = points.sort_values(["accuracy", "leak"], ascending=[False, True])
+    return points[points["leak"] < points["leak"].cummin().shift(fill_value=np.inf)][::-1]
+
+
+def _best_of_scene(rows: pd.DataFrame) -> pd.DataFrame:
+    """A row for each defense, with the most that it leaks in `leak`."""
+    measure = next((measure for measure in _AXES if (rows["measure"] == measure).any()), "")
+    if not measure:
+        return rows[:0]
+    rows = rows[(rows["measure"] == measure) & rows["accuracy"].notna()]
+    conclusive = rows["verdict"].isin(leakage.CONCLUSIVE).groupby(rows["defense_name"]).transform("any")
+    rows = rows.assign(leak=rows[_AXES[measure][0]], conclusive=conclusive)
+    return rows.sort_values("leak", ascending=False).drop_duplicates("defense_name").sort_index()
+
+
+def frontier(attacked: pd.DataFrame) -> Iterator[Picture]:
+    scenes = [_best_of_scene(rows) for _, rows in attacked.groupby("scene_name", sort=False)]
+    fewest = min(max(map(len, scenes), default=0), 3)
+    if fewest < 2:
+        return
+    rows = pd.concat([scene for scene in scenes if len(scene) >= fewest])
+    panels, looks = Panels(rows, "accuracy of the average model", ""), style.looks(rows)
+    for axes, own in panels:
+        for row in records(own):
+            fill = {"fillstyle": "full" if row["conclusive"] else "none"}
+            name = row["defense_name"]
+            axes.plot(row["accuracy"], row["leak"], label=name, **looks[name] | _POINT | fill)
+        sure = own[own["conclusive"]]
+        front = pareto_front(sure["accuracy"], sure["leak"])
+        axes.step(front["accuracy"], front["leak"], color="#bbbbbb", zorder=1, label="Pareto front")
+        measure = own["measure"].iloc[0]
+        blind = {"reidentified": own["floor_ssim"].mean(), "auc": 0.5, "recovered": 0}[measure]
+        axes.axhline(blind, label="a guess that saw no message", **style.FLOOR)
+        axes.set(ylabel=_AXES[measure][1], ylim=(min(own["leak"].min(), blind) - 0.06, 1.06))
+    caption = (
+        "Leakage against accuracy: lower right is better. "
+        "A hollow point has no verdict or does not learn, and is kept off the front."
     )
-    for axes, title in zip(panels, titles):
-        axes.set_xlabel(title, fontsize=7)
-        axes.tick_params(axis="y", length=0)
-        axes.tick_params(labelsize=7)
-        axes.grid(color="#ececec", linewidth=0.6)
-    panels[0].set_yticks(range(len(rows)), [style.wrap(label, 40) for label in labels])
-    panels[0].set_ylim(len(rows) - 0.5, -0.5)
-    panels[len(panels) // 2].set_title(style.wrap(scene, 45))
-    return panels
-
-
-def _dots(axes: Axes, rows: pd.DataFrame, column: str, hollow: bool = False) -> None:
-    colours, places = [style.colour(name) for name in rows["defense"]], np.arange(len(rows))
-    axes.scatter(
-        rows[column],
-        places,
-        16,
-        edgecolors=colours,
-        facecolors="none" if hollow else colours,
-        linewidths=0.7,
-        zorder=3,
-        clip_on=False,
+    in_drawn, drawn = (
+        attacked["scene_name"].isin(rows["scene_name"]),
+        set(zip(rows["scene_name"], rows["defense_name"])),
     )
-    if f"{column}_low" in rows and not hollow:
-        axes.hlines(places, rows[f"{column}_low"], rows[f"{column}_high"], colours, linewidth=1)
+    pairs = zip(attacked["scene_name"][in_drawn], attacked["defense_name"][in_drawn])
+    caption += left_out(
+        (name for scene, name in pairs if (scene, name) not in drawn), "Left out, for want of a score"
+    )
+    caption += "" if in_drawn.all() else f" Settings with under {fewest} defenses are left out."
+    yield panels.picture(file_name("frontier", rows), caption)
 
 
-def frontier(ranking: pd.DataFrame) -> Iterator[Picture]:
-    for scene, rows in style.scenes(ranking[ranking["accuracy"].notna() & ranking["auc"].isna()], _several):
-        rows = rows[:_MOST_ROWS]
-        titles = ["re-identified\n(hollow: SSIM)", "agents' accuracy\n(hollow: average)", "bits\na value"]
-        leak, accuracy, bits = _ladder(rows, list(rows["defense_name"]), titles, scene)
-        _dots(leak, rows, "reidentified")
-        _dots(leak, rows.assign(ssim=rows["ssim"].clip(lower=0)), "ssim", hollow=True)
-        _dots(accuracy, rows, "agent_accuracy")
-        _dots(accuracy, rows, "accuracy", hollow=True)
-        _dots(bits, rows.assign(bits=rows["bits_per_value"].where(rows["bits_per_value"] > 0)), "bits")
-        for axes in (leak, accuracy):
-            axes.set_xticks([0, 0.5, 1], ["0", "0.5", "1"])
-            axes.set_xlim(-0.06, 1.06)
-        bits.set(xscale="log", xlim=(min(0.1, rows["bits_per_value"][rows["bits_per_value"] > 0].min()), 64))
-        bits.set_xticks([1, 32], ["1", "32"])
-        bits.set_xticks([], minor=True)
-        leak.figure.set_figwidth(3.4)  # type: ignore[union-attr]
-        caption = f"{scene}: privacy, accuracy and traffic of each defense, under its strongest attack."
-        yield Picture(f"frontier-{slug(scene)}", caption, leak.figure)  # type: ignore[arg-type]
-
-
-def membership(rows: pd.DataFrame) -> Iterator[Picture]:
-    rows = rows[rows["auc"].notna()][:_MOST_ROWS]
-    if len(rows):
-        columns = [name for name in ("scene_name", "attack_name") if rows[name].nunique() > 1] + [
-            "defense_name"
-        ]
-        (axes,) = _ladder(
-            rows, [", ".join(row) for row in rows[columns].to_numpy()], ["AUC (hollow: null control)"], ""
+def epsilon(attacked: pd.DataFrame) -> Iterator[Picture]:
+    rows = by_attack(attacked[attacked["measure"] == "epsilon_lower"])
+    if rows.empty:
+        return
+    proven = rows["epsilon"][(rows["epsilon"] > 0) & np.isfinite(rows["epsilon"])]
+    low, high = 10 ** np.floor(np.log10([*proven, 0.5]).min()), 10 ** np.ceil(np.log10([*proven, 10]).max())
+    decades = np.geomspace(low, high, round(np.log10(high / low)) + 1)
+    gap = (high / low) ** 0.22  # the factor from the last decade to the place of defenses with no bound
+    panels = Panels(rows, "proven epsilon (add or remove)", "measured epsilon, at least", log_x=True)
+    looks = style.looks(rows)
+    for axes, own in panels:
+        unproven = own.index.difference(proven.index)
+        spread = gap ** np.linspace(0.6, 1.4, len(unproven) + 2)[1:-1]
+        places = {**proven.to_dict(), **dict(zip(unproven, high * spread))}
+        for label, row in zip(own.index, records(own)):
+            name = row["defense_name"]
+            axes.plot(places[label], row["epsilon_lower"], label=name, **looks[name] | _POINT)
+        ceiling, diagonal = own["epsilon_ceiling"].max(), np.geomspace(low, high, 60)
+        axes.plot(
+            diagonal, diagonal, color="#b84a00", linewidth=0.8, label="above this, the bound is violated"
         )
-        axes.axvline(0.5, **style.FLOOR)
-        _dots(axes, rows, "auc")
-        _dots(axes, rows, "null_auc", hollow=True)
-        yield Picture("membership", "Membership inference, with 95% intervals. Chance is 0.5.", axes.figure)  # type: ignore[arg-type]
+        axes.axhline(ceiling, label="ceiling: every guess right", **style.FLOOR)
+        axes.set_xticks([*decades, high * gap], [*(f"{decade:g}" for decade in decades), "none"])
+        axes.set(xlim=(low, high * gap**1.7), ylim=(-0.25, 1.1 * ceiling + 0.2))
+    yield panels.picture(
+        file_name("epsilon", rows), "Epsilon as measured with canaries, against the proven bound."
+    )

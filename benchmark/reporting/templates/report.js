@@ -1,4 +1,4 @@
-for (const heading of document.querySelectorAll("th")) {
+for (const heading of document.querySelectorAll("table[id] th")) {
   heading.addEventListener("click", () => {
     const table = heading.closest("table");
     const sign = heading.getAttribute("aria-sort") === "ascending" ? -1 : 1;

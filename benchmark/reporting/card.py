@@ -1,0 +1,150 @@
+"""The report card: the user's defenses beside the suite's own, and what was not tested."""
+
+from collections.abc import Callable, Iterator
+
+import pandas as pd
+
+from gossipleak.benchmark.judging import verdicts
+from gossipleak.benchmark.reporting import leakage, phrases
+from gossipleak.benchmark.reporting.names import Names, records
+from gossipleak.benchmark.reporting.parts import Card, Entry, Grid
+from gossipleak.benchmark.running.output.manifest import Manifest
+
+_MOST_SMALL = 32  # images of a victim that uses all of them in every round
+_THREATS = {"eavesdropper": "an eavesdropper", "curious": "a curious agent", "colluding": "colluders"}
+_ABSENT = Entry("-")
+_KEY = (
+    "Each leak is the worst over attacks and threats. ? no attack reached a verdict, so it is no comfort. "
+    "- not measured. A small victim holds {small}, an ordinary one {ordinary}."
+)
+Rule = Callable[[pd.DataFrame], Entry]  # from the rows of one defense to its cell
+_two_places = "{:z.2f}".format
+
+
+def _small(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows[rows["victim_images"] <= _MOST_SMALL]
+
+
+def _ordinary(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows[~(rows["victim_images"] <= _MOST_SMALL)]
+
+
+def _largest(measure: str, column: str, write: Callable[[float], str]) -> Rule:
+    """The most in `column`, among the attacks whose own measure is `measure`."""
+
+    def rule(rows: pd.DataFrame) -> Entry:
+        rows = rows[(rows["measure"] == measure) & rows[column].notna()]
+        if rows.empty:
+            return _ABSENT
+        doubtful = not rows["verdict"].isin(leakage.CONCLUSIVE).any()
+        return Entry(write(rows[column].max()) + ("?" if doubtful else ""))
+
+    return rule
+
+
+def _proven(column: str) -> Rule:
+    def rule(rows: pd.DataFrame) -> Entry:
+        if rows[column].isna().all():
+            return Entry("none")
+        uncovered = rows["threat_name"][rows[column].isna()].unique()
+        note = f"nothing is proven against: {phrases.listed(uncovered)}" if len(uncovered) else ""
+        if rows[column].max() > verdicts.EMPTY_EPSILON:
+            note = "; ".join(filter(None, ["so large an epsilon guarantees nothing", note]))
+        return Entry(
+            f"{rows[column].max():.4g}" if rows[column].max() >= 100 else f"{rows[column].max():.2f}",
+            note=note,
+        )
+
+    return rule
+
+
+def _accuracy(rows: pd.DataFrame) -> Entry:
+    return Entry(f"{rows['accuracy'].min():.1%}") if rows["accuracy"].notna().any() else _ABSENT
+
+
+def _traffic(rows: pd.DataFrame) -> Entry:
+    return Entry(f"{rows['bits_per_value'].max():.3g}") if rows["bits_per_value"].notna().any() else _ABSENT
+
+
+def _verdict(rows: pd.DataFrame) -> Entry:
+    if rows.empty:
+        return _ABSENT
+    worst = leakage.worst_first(rows).iloc[0]
+    return Entry(worst["verdict"], worst["verdict"], worst["note"])
+
+
+def _lines(
+    attacked: pd.DataFrame, best: pd.DataFrame, names: Names
+) -> Iterator[tuple[str, pd.DataFrame, Rule]]:
+    """Each line's name, the rows that it draws on, and its rule."""
+    small, ordinary = _small(attacked), _ordinary(attacked)
+    costed = ordinary if len(ordinary) else attacked  # a small victim distorts a calibrated defense's noise
+    even = pd.Series(
+        [names.settings(row).get("split", "even") == "even" for row in records(costed)], costed.index, bool
+    )
+    floor, ceiling = small["floor_ssim"].mean(), attacked["epsilon_ceiling"].max()
+    floor_text = f" (floor {floor:.2f})" if pd.notna(floor) else ""
+    ceiling_text = f" (ceiling {ceiling:.2f})" if pd.notna(ceiling) else ""
+    yield (
+        "Small victim: images re-identified",
+        small,
+        _largest("reidentified", "reidentified", phrases.percent),
+    )
+    yield f"Small victim: SSIM{floor_text}", small, _largest("reidentified", "ssim", _two_places)
+    if (small["measure"] == "auc").any():
+        yield "Small victim: membership AUC", small, _largest("auc", "auc", _two_places)
+    yield "Ordinary: images rebuilt", ordinary, _largest("recovered", "recovered", phrases.percent)
+    yield "Ordinary: membership AUC", ordinary, _largest("auc", "auc", _two_places)
+    yield "Ordinary: TPR at 1% FPR", ordinary, _largest("auc", "tpr_at_1pct", phrases.percent)
+    yield f"Measured epsilon{ceiling_text}", costed, _largest("epsilon_lower", "epsilon_lower", _two_places)
+    yield "Proven epsilon, add or remove", costed, _proven("epsilon")
+    yield "Proven epsilon, swap", costed, _proven("epsilon_swap")
+    yield "Accuracy, even data", costed[even], _accuracy
+    yield "Accuracy, uneven data", costed[~even], _accuracy
+    yield "Traffic, bits for each weight", costed, _traffic
+    for victim, rows in (("Small", _small(best)), ("Ordinary", _ordinary(best))):
+        for threat, own in rows.groupby("threat_name", sort=False):
+            yield f"{victim} vs {threat}", own, _verdict
+
+
+def _scope(attacked: pd.DataFrame, names: Names) -> str:
+    settings = [names.settings(row) for row in records(attacked.drop_duplicates("scene_name"))]
+    models = [phrases.model(name) for name in attacked["model"].unique()]
+    sources = [phrases.setting("source", one.get("source", "?")) for one in settings]
+    graphs = [f"{one.get('topology', '?')} of {one.get('agents', '?')}" for one in settings]
+    tried = {"Models": models, "data": sources, "graphs": graphs}
+    others = [f"{kind} but {phrases.listed(dict.fromkeys(words))}" for kind, words in tried.items()]
+    faced = {threat.partition(" ")[0] for threat in attacked["threat"]}
+    missing = [words for threat, words in _THREATS.items() if threat not in faced]
+    longer = f"over {attacked['training_rounds'].max():.0f} rounds"
+    return "; ".join([*others, longer, *missing, "active adversaries, who alter or forge messages."])
+
+
+def _undecided(rows: pd.DataFrame) -> Iterator[str]:
+    """The attacks that gave no verdict, by reason."""
+    silent = rows[rows["verdict"].isin([verdicts.NO_VERDICT, verdicts.NO_CONTROL])]
+    for note, own in silent.groupby("note", sort=False):
+        attacks = own["attack"].unique()
+        count = f"{len(own)} of {rows['attack'].isin(attacks).sum()} cases"
+        yield f"No verdict from {phrases.listed(attacks)} in {count}: {note}."
+
+
+def _held(rows: pd.DataFrame) -> str:
+    return phrases.listed(map(phrases.images_held, rows["victim_images"].unique()), "or") or "(none was run)"
+
+
+def make(about: Manifest, attacked: pd.DataFrame, best: pd.DataFrame, names: Names) -> Card:
+    """`attacked` has every attack's row, and `best` the strongest attack's on each defense; both labelled."""
+    beside = [entry.get("name") for entry in about.suite.get("beside", []) if isinstance(entry, dict)]
+    is_own = ~(attacked["defense"].isin(beside) & (attacked["options"] == ""))
+    own = list(attacked["defense_name"][is_own].unique())
+    defenses = list(dict.fromkeys([*own, *attacked["defense_name"]]))
+    lines = [
+        (name, [rule(rows[rows["defense_name"] == defense]) for defense in defenses])
+        for name, rows, rule in _lines(attacked, best, names)
+    ]
+    untested = [_scope(attacked, names), *_undecided(attacked[is_own] if own else attacked)]
+    key = _KEY.format(small=_held(_small(attacked)), ordinary=_held(_ordinary(attacked)))
+    return Card(
+        Grid(f"Report card: {phrases.listed(own or defenses)}", defenses, lines), len(own), key, untested
+    )

@@ -1,0 +1,118 @@
+"""Small multiples: a panel for each scene, under one legend."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+
+from gossipleak.benchmark.reporting.figures import style
+from gossipleak.benchmark.reporting.parts import Picture
+from gossipleak.benchmark.running.output.atomic import slug
+
+_MOST_PANELS, _MOST_NAMED, _MOST_TICKS = 9, 8, 8
+_WIDTHS = {1: 3.4, 2: 3.3, 3: 2.35}  # inches of a panel with its margins, by the number side by side
+_LEFT, _RIGHT, _BELOW, _PLOT, _TITLE_LINE = 0.55, 0.08, 0.45, 1.6, 0.14  # inches
+_LETTERS = 16  # in an inch
+
+
+def left_out(names: Iterable[str], lead: str = "Left out, and in the tables") -> str:
+    """A sentence to append to a caption, or nothing."""
+    distinct = list(dict.fromkeys(names))
+    more = f"; and {len(distinct) - _MOST_NAMED} more" if len(distinct) > _MOST_NAMED else ""
+    return f" {lead}: {'; '.join(distinct[:_MOST_NAMED])}{more}." if distinct else ""
+
+
+def file_name(kind: str, rows: pd.DataFrame) -> str:
+    return f"{kind}-{slug(' '.join(rows['model'].unique()))}"
+
+
+def by_attack(rows: pd.DataFrame) -> pd.DataFrame:
+    """The same rows, for a panel to each attack of each scene."""
+    parts = [(*scene, attack) for scene, attack in zip(rows["scene_parts"], rows["attack_name"])]
+    return rows.assign(scene_parts=pd.Series(parts, rows.index, object))
+
+
+def ticks_at(axes: Axes, values: pd.Series) -> None:
+    if len(places := sorted(values.dropna().unique())) <= _MOST_TICKS:
+        axes.set_xticks(places, [f"{place:g}" for place in places])
+
+
+def _power(value: float, _: object) -> str:
+    return f"{value:g}" if value <= 0 or 1e-3 <= value <= 1e4 else f"1e{math.log10(value):.0f}"
+
+
+def _number_short_log_axis(axes: Axes) -> None:
+    """Powers of ten alone may leave it with no number."""
+    low, high = axes.get_ylim()
+    if axes.get_yscale() == "log" and high < 30 * low:
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5) if high > 3 * low else "all"))
+        axes.yaxis.set_major_formatter("{x:.3g}")
+
+
+class Panels:
+    """Iterating gives the axes and the rows of each value of `scene_parts`.
+
+    What all scenes share heads the figure, and the rest heads each panel.
+    """
+
+    def __init__(self, rows: pd.DataFrame, x: str, y: str, log_x: bool = False, log_y: bool = False) -> None:
+        scenes = list(dict.fromkeys(rows["scene_parts"]))
+        self._left_out = left_out(", ".join(scene) for scene in scenes[_MOST_PANELS:])
+        scenes = scenes[:_MOST_PANELS]
+        shared = [part for part in scenes[0] if all(part in scene for scene in scenes)] if scenes[1:] else []
+        across = 2 if len(scenes) == 4 else min(len(scenes), 3)
+        down, width = math.ceil(len(scenes) / across), _WIDTHS[across]
+        titles = [", ".join(part for part in scene if part not in shared) for scene in scenes]
+        titles = [style.wrap(title, int(_LETTERS * (width - 0.3))) for title in titles]
+        height = _BELOW + _PLOT + _TITLE_LINE * (1.5 + max(title.count("\n") for title in titles))
+        self.figure = Figure((across * width, down * height))
+        self.figure.text(
+            0.5, 1, style.wrap(", ".join(shared), int(_LETTERS * across * width)), ha="center", va="bottom"
+        )
+        self._panels = []
+        for place, (scene, title) in enumerate(zip(scenes, titles)):
+            left = (place % across + _LEFT / width) / across
+            bottom = (down - 1 - place // across + _BELOW / height) / down
+            axes = self.figure.add_axes(
+                (left, bottom, (1 - (_LEFT + _RIGHT) / width) / across, _PLOT / height / down)
+            )
+            axes.set_title(title, y=1)  # a fixed place spares Matplotlib a search
+            axes.set(
+                xlabel=x, ylabel=y, xscale="log" if log_x else "linear", yscale="log" if log_y else "linear"
+            )
+            for axis in [axes.xaxis] * log_x + [axes.yaxis] * log_y:
+                axis.set_major_formatter(FuncFormatter(_power))
+                axis.set_minor_locator(NullLocator())
+            axes.grid(color="#ececec", linewidth=0.6)
+            axes.set_axisbelow(True)
+            self._panels.append((axes, rows[[parts == scene for parts in rows["scene_parts"]]]))
+
+    def __iter__(self) -> Iterator[tuple[Axes, pd.DataFrame]]:
+        return iter(self._panels)
+
+    def picture(self, name: str, caption: str) -> Picture:
+        """Puts one legend, with every line, under the panels, where it hides nothing."""
+        lines = {}
+        for axes, _ in self._panels:
+            _number_short_log_axis(axes)
+            lines |= {str(line.get_label()): line for line in axes.lines}
+        lines = {label: line for label, line in lines.items() if not label.startswith("_child")}
+        if lines:
+            labels = [style.wrap(label, 50) for label in lines]
+            across = int(19 * self.figure.get_figwidth()) // (min(max(map(len, labels)), 50) + 7)
+            self.figure.legend(
+                lines.values(),
+                labels,
+                loc="upper center",
+                bbox_to_anchor=(0.52, 0),
+                ncols=min(max(across, 1), 4),
+                borderaxespad=0,
+            )
+        if self._left_out:  # the file may travel without its caption
+            self.figure.text(
+                1, 1, "more scenes are in the tables", ha="right", va="top", color="#777777", size=6
+            )
+        return Picture(name, caption + self._left_out, self.figure)

@@ -1,0 +1,146 @@
+"""The sentences of an attack suite's report, and its grids of defenses against attacks and threats."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from gossipleak.benchmark.judging import verdicts
+from gossipleak.benchmark.judging.columns import ROW
+from gossipleak.benchmark.reporting import leakage, phrases
+from gossipleak.benchmark.reporting.names import Names, Row, records
+from gossipleak.benchmark.reporting.parts import Entry, Finding, Grid, Opening
+
+UNDEFENDED = ("dpsgd", "unquantized", "train-then-average")
+_MOST_NAMED = 3
+_LEADS = {
+    verdicts.VIOLATED: "Violates its proven bound",
+    verdicts.LEAKS: "Leaks",
+    verdicts.WITHIN: "Leaks, but within its proven bound",
+    verdicts.NO_LEARNING: "Does not learn",
+    verdicts.NO_VERDICT: "No verdict",
+    verdicts.NO_CONTROL: "No verdict, since the attacks also fail with no defense",
+    verdicts.NO_LEAK: "No leak found",
+}
+_HEADLINES = {  # of one defense, and of several
+    verdicts.VIOLATED: ("{} violates its proven bound", "{} violate their proven bounds"),
+    verdicts.LEAKS: ("{} leaks", "{} leak"),
+    verdicts.WITHIN: ("{} leaks, but within its proven bound", "{} leak, but within their proven bounds"),
+    verdicts.NO_LEARNING: ("{} does not learn", "{} do not learn"),
+    verdicts.NO_VERDICT: ("No verdict on {}",) * 2,
+    verdicts.NO_CONTROL: ("No verdict on {}",) * 2,
+    verdicts.NO_LEAK: ("These attacks found no leak under {}",) * 2,
+}
+
+
+def _achievement(row: Row) -> str:
+    """What the row's attack did, as a clause."""
+    if not (measure := leakage.MEASURES.get(row["measure"])):
+        return f"{row['attack_name']} gave no result"
+    name = row["attack_name"] + ("," if "," in row["attack_name"] else "")
+    text = f"{name} {measure.sentence.format(measure.text(row))}"
+    if measure.column == "reidentified":
+        text += f" (chance {phrases.percent(row['chance'])}) at SSIM {row['ssim']:z.2f}"
+        text += f" (floor {row['floor_ssim']:.2f})"
+    return text
+
+
+def _sentence(row: Row) -> str:
+    text = f"{row['defense_name']}: {row['verdict']}"
+    text += f" ({row['note']})." if row["note"] else "."
+    if row["attack"]:
+        text += f" The strongest attack: {_achievement(row)}."
+    if pd.notna(row["accuracy"]):
+        text += (
+            f" Accuracy is {row['accuracy']:.0%}, and {row['agent_accuracy']:.0%} for the agents' own models."
+        )
+    return text
+
+
+def strongest(ranking: pd.DataFrame, attacked: pd.DataFrame) -> pd.DataFrame:
+    """For each row of the leaderboard, its verdict and note with its own attack's scores."""
+    return ranking[[*ROW, "verdict", "note"]].merge(attacked.drop(columns=["verdict", "note"]), on=ROW)
+
+
+def each(rows: pd.DataFrame) -> list[Finding]:
+    return [Finding(row["scene_name"], row["verdict"], _sentence(row)) for row in records(rows)]
+
+
+def _headline(worst: pd.DataFrame) -> str:
+    """`worst` has a row for each defense, the worst first. A name's variants count as one."""
+    verdict = worst["verdict"].iloc[0]
+    named = list(worst["defense"][worst["verdict"] == verdict].unique())
+    one, several = _HEADLINES[verdict]
+    if len(named) > _MOST_NAMED:
+        return several.format(f"{len(named)} of the {worst['defense'].nunique()} defenses") + "."
+    variants = worst["defense_name"][worst["verdict"] == verdict]
+    if len(variants) == 1:
+        return (
+            one.format(variants.iloc[0] + ("," if "," in variants.iloc[0] and one.startswith("{") else ""))
+            + "."
+        )
+    return (one if len(named) == 1 else several).format(phrases.listed(map(phrases.family, named))) + "."
+
+
+def _point(verdict: str, worst: pd.DataFrame, attacked: pd.DataFrame) -> Finding:
+    """About the defenses of `worst`, whose worst verdict is `verdict`."""
+    text = f"{phrases.listed(sorted(worst['defense_name'], key=list(attacked['defense_name']).index))}."
+    first = records(worst)[0]
+    if verdict in verdicts.LEAKING:
+        against = f"Against {first['defense_name']}" if len(worst) > 1 else "At worst"
+        text += f" {against} ({first['scene_name']}), {_achievement(first)}."
+    elif verdict == verdicts.NO_LEAK:
+        own = attacked[attacked["defense_name"].isin(worst["defense_name"])]
+        tried = own["attack"][own["verdict"] == verdict].unique()
+        text += f" This speaks only of {phrases.listed(tried)}."
+    elif worst["note"].nunique() == 1 and first["note"]:
+        text += f" The reason: {first['note']}."
+    return Finding(_LEADS[verdict], verdict, text)
+
+
+def opening(best: pd.DataFrame, attacked: pd.DataFrame, summary: pd.DataFrame) -> Opening:
+    """Each defense is rated by its worst scene. `best` is from `strongest`."""
+    if best.empty:
+        return _training_opening(summary)
+    defended = best[~best["defense"].isin(UNDEFENDED)]
+    worst = leakage.worst_first(defended if len(defended) else best).drop_duplicates("defense_name")
+    points = [_point(str(verdict), rows, attacked) for verdict, rows in worst.groupby("verdict", sort=False)]
+    return Opening(_headline(worst), points)
+
+
+def _training_opening(summary: pd.DataFrame) -> Opening:
+    trained = records(summary[summary["accuracy"].notna()].sort_values("accuracy"))
+    if not trained:
+        return Opening("No attack was run, and no training ended.")
+    ends = {"Most accurate": trained[-1], "Least accurate": trained[0]} if len(trained) > 1 else {}
+    points = [
+        Finding(lead, "", f"{row['defense_name']} ({row['scene_name']}), at {row['accuracy']:.1%}.")
+        for lead, row in ends.items()
+    ]
+    return Opening(f"Accuracy reaches {trained[-1]['accuracy']:.1%}. No attack was run.", points)
+
+
+def _entry(row: Row) -> Entry:
+    measure = leakage.MEASURES.get(row["measure"])
+    return Entry(measure.short.format(measure.text(row)) if measure else "", row["verdict"], row["note"])
+
+
+def grids(attacked: pd.DataFrame, names: Names) -> Iterator[Grid]:
+    """One for each scene, where scenes that differ only in the victim's place count as one."""
+    for title, rows in names.label(attacked, ("agent", "threat")).groupby("scene_name", sort=False):
+        headings = rows["attack_name"]
+        if rows["threat"].nunique() > 1:
+            headings = rows["threat_name"] + ": " + headings
+        else:
+            title = f"{title}, {rows['threat_name'].iloc[0]}"
+        if rows["victim_agent"].nunique() > 1:
+            headings = headings + rows["victim_agent"].map(", victim {:.0f}".format)
+        rows = rows.assign(heading=headings)
+        worst = leakage.worst_first(rows).drop_duplicates(["defense_name", "heading"])
+        entries = {(row["defense_name"], row["heading"]): _entry(row) for row in records(worst)}
+        by_threat = rows.groupby("threat", sort=False)["heading"]
+        columns = [heading for _, some in by_threat for heading in some.unique()]
+        lines = [
+            (defense, [entries.get((defense, column), Entry()) for column in columns])
+            for defense in rows["defense_name"].unique()
+        ]
+        yield Grid(str(title), columns, lines)

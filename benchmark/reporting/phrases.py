@@ -1,0 +1,135 @@
+"""The words for each model, setting, defense, attack and threat. Unknown ones keep their own names."""
+
+import math
+import re
+from collections.abc import Iterable
+
+from gossipleak.benchmark.reporting.options import UNSET, Options, parse, parse_stacked, spelt
+from gossipleak.defenses.gaussian import Gaussian
+
+_MODELS = {"mlp": "MLP", "lenet": "LeNet", "paper-cnn": "the paper's CNN", "linear": "linear model"}
+_DEFENSES = {"dpsgd": "D-PSGD (no defense)", "gaussian": "DP-SGD"}
+_NOISY = {"gaussian", "decor", "muffliato", "private-choco"}  # the name says nothing without the noise
+_PHRASES = {  # by "key=value", or else by key
+    "noise": "noise {}",
+    "epsilon": "epsilon {}",
+    "clip": "clip {}",
+    "eta": "step size {}",
+    "estimator=tracking": "tracked gradient",
+    "estimator=difference": "two messages",
+    "prior=true": "with prior",
+    "prior=false": "no prior",
+    "round": "round {}",
+    "iterations": "{} iterations",
+    "restarts": "{} restarts",
+    "shadows": "{} shadows",
+    "canaries": "{} canaries",
+    "guesses": "{} guesses",
+}
+_SETTINGS = {
+    "source=mnist": "MNIST",
+    "source=mnist-sample": "bundled MNIST",
+    "source=fashion-mnist": "Fashion-MNIST",
+    "source=cifar10": "CIFAR-10",
+    "source": "{}",
+    "resize": "{} pixels a side",
+    "resize=None": "full-size images",
+    "topology": "{} graph",
+    "agents": "{} agents",
+    "agent": "victim {}",
+    "start": "{} start",
+    "rounds": "trained {} rounds",
+    "batch_size": "batches of {}",
+    "local_steps=1": "1 local step",
+    "local_steps": "{} local steps",
+    "split=even": "even data",
+    "split=by-label": "data split by label",
+    "split=dirichlet": "Dirichlet split",
+    "seed": "seed {}",
+}
+_TAPS = {"first": "from round {}", "last": "until round {}", "every": "1 round in {}"}
+
+
+def _phrase(key: str, value: str, known: dict[str, str]) -> str:
+    if template := known.get(f"{key}={value}") or known.get(key):
+        return template.format(value)
+    return f"{key.replace('_', ' ')} = {'none' if value == UNSET else value}"
+
+
+def listed(words: Iterable[str], last: str = "and") -> str:
+    """As in "a, b and c"; with semicolons where the words have commas of their own."""
+    *others, final = list(words) or [""]
+    if any("," in word for word in (*others, final)):
+        return "; ".join([*others, final])
+    return f"{', '.join(others)} {last} {final}" if others else final
+
+
+def counted(count: float, noun: str) -> str:
+    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+
+
+def percent(share: float) -> str:
+    """Only 0 and 1 are shown as 0% and 100%."""
+    if 0 < share < 0.0005:
+        return "<0.1%"
+    if 0.9995 <= share < 1:
+        return ">99.9%"
+    return f"{share:.1%}" if 0 < share < 0.01 or 0.99 < share < 1 else f"{share:.0%}"
+
+
+def model(name: str) -> str:
+    return _MODELS.get(name, name)
+
+
+def setting(key: str, value: str) -> str:
+    return _phrase(key, value, _SETTINGS)
+
+
+def images_held(count: float) -> str:
+    return "a full share of images" if math.isnan(count) else counted(count, "image")
+
+
+def family(name: str) -> str:
+    """A defense, whatever its options."""
+    return _DEFENSES.get(name, name)
+
+
+def defense(name: str, options: Options, defaults: Options) -> str:
+    """Such as "ternary over DP-SGD, epsilon 3, r = 2". All of `options` are named."""
+    own = {key: value for key, value in options.items() if value != UNSET}
+    head = family(name)
+    if local := own.pop("local", ""):
+        inner, inner_options = parse_stacked(local)
+        inner_defaults = {"noise": spelt(Gaussian.model_fields["noise"].default)}
+        head += f" over {defense(inner, inner_options, inner_defaults)}"
+    if name in _NOISY:
+        known = defaults | options
+        strength = "noise" if known.get("epsilon", UNSET) == UNSET else "epsilon"
+        rest = {key: value for key, value in own.items() if key not in ("noise", "epsilon")}
+        own = {strength: known[strength]} | rest if strength in known else rest
+    return ", ".join([head, *(_phrase(key, value, _PHRASES) for key, value in own.items())])
+
+
+def attack(name: str, options: Options, trained: float) -> str:
+    """`trained` is the number of rounds in the run, which no attack can exceed."""
+    words = [name]
+    for key, value in options.items():
+        if key == "rounds":
+            limited = value.isdecimal() and not int(value) >= trained
+            words.append(f"first {value} rounds" if limited else "all rounds")
+        else:
+            words.append(_phrase(key, value, _PHRASES))
+    return ", ".join(words)
+
+
+def threat(cell: str) -> str:
+    name, _, rest = cell.partition(" ")
+    options = parse(rest)
+    if name == "curious":
+        return f"curious agent {options['agent']}" if "agent" in options else "curious neighbour"
+    if name == "colluding":
+        agents = re.findall(r"\d+", options.get("agents", ""))
+        return f"colluding agents {listed(agents)}" if agents else "colluding neighbours"
+    if links := re.findall(r"(\d+), (\d+)", options.pop("links", "")):
+        name += f" on {listed(f'{i}-{j}' for i, j in links)}"
+    return ", ".join([name, *(_phrase(key, value, _TAPS) for key, value in options.items())])
