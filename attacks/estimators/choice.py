@@ -21,6 +21,7 @@ from gossipleak.attacks.interface.view import Unsupported, View
 from gossipleak.gossip.defense import Defense
 
 T = TypeVar("T")
+_PILOT_ROUNDS, _FAINT = 24, 0.1
 _SHADOW_VALUES = 2**25  # weights of all agents of all fitted runs
 
 
@@ -78,7 +79,7 @@ def first_step(view: View, k: int) -> int:
 
 def solves_for_round(view: View, k: int) -> bool:
     """Whether `one_round` takes the closed form."""
-    if not _follows_the_rule(view):
+    if not rule.follows_the_rule(view):
         return False
     k, defense = first_step(view, k), rule.rule_of(view.defense)
     known_start = rule.sends_exactly(defense) and k == 0 and view.start is not None
@@ -94,18 +95,16 @@ def _once(view: View, key: tuple[object, ...], work: Callable[[], T]) -> T:
     return result
 
 
-def _follows_the_rule(view: View) -> bool:
-    return _once(view, ("rule",), lambda: rule.follows_the_rule(view.defense, view.training))
-
-
 def _decoded(view: View) -> bool:
     return _once(
-        view, ("decoded", min(view.rounds, 24)), lambda: not _follows_the_rule(view) and needs_decoding(view)
+        view,
+        ("decoded", min(view.rounds, 24)),
+        lambda: not rule.follows_the_rule(view) and needs_decoding(view),
     )
 
 
 def _doubt(view: View, reading: float) -> str:
-    if reading >= readability.READABLE or _follows_the_rule(view):
+    if reading >= readability.READABLE or rule.follows_the_rule(view):
         return ""
     return _once(view, ("doubt", view.rounds), lambda: readability.doubt(view, _decoded(view)))
 
@@ -117,7 +116,7 @@ def _hears_victim(view: View, k: int) -> bool:
 
 
 def _solves_each_round(view: View) -> bool:
-    if not _follows_the_rule(view):
+    if not rule.follows_the_rule(view):
         return False
     rule.sends_exactly(rule.rule_of(view.defense))  # raises if nothing is sent
     pairs = pairwise(range(view.rounds))
@@ -128,15 +127,15 @@ def _roundwise(view: View) -> roundwise.Roundwise:
     return _once(view, ("roundwise", view.rounds), lambda: roundwise.fit(view, _decoded(view)))
 
 
-def _fit(view: View, windows: Sequence[range]) -> Filter:
+def _fit(view: View, windows: Sequence[range], loud: bool = False) -> Filter:
     def work() -> Filter:
         runs = min(max(_SHADOW_VALUES // (view.graph.agents * view.model.size), 1), 4)
         shadows = ShadowRuns(
-            view, Cast.with_test_pair(runs), channels.watched(view), channels.senders_read(view)
+            view, Cast.with_test_pair(runs, loud=loud), channels.watched(view), channels.senders_read(view)
         )
         return filtering.fit(view, shadows.start, shadows.rounds(view.rounds), windows, _decoded(view))
 
-    return _once(view, ("filter", view.rounds, *windows), work)
+    return _once(view, ("filter", view.rounds, loud, *windows), work)
 
 
 def _round_filter(view: View, k: int) -> Filter:
@@ -159,7 +158,7 @@ def _choose_follower(view: View, brief: bool) -> tuple[int, Filter | None]:
         raise Unsupported("messages, and it hears none")
     # A victim that uses all its images in every step shows them in its first few.
     enough = (1 if view.images == 1 else 4) if brief and view.images <= view.batch_size else view.rounds
-    if _follows_the_rule(view):
+    if rule.follows_the_rule(view):
         defense = rule.rule_of(view.defense)
         steps = list(islice(filter(defense.step, range(first, view.rounds - 1)), enough))
         exact = rule.sends_exactly(defense) and rule.steps_plainly(defense)
@@ -176,7 +175,21 @@ def _choose_follower(view: View, brief: bool) -> tuple[int, Filter | None]:
         with suppress(Unsupported):  # it trains or talks only later
             candidates.append(_fit(view.until(early_rounds), single_rounds))
     if not candidates or candidates[0].reading < filtering.EXACT:
-        ends = sorted({0, *(round(share * (view.rounds - 1)) for share in WINDOW_ENDS)})
-        candidates.append(_fit(view, [range(begin, end) for begin, end in pairwise(ends)]))
+        candidates += _long_fits(view)
     best = max(candidates, key=lambda fitted: fitted.reading)
     return best.rounds, best
+
+
+def _long_fits(view: View) -> list[Filter]:
+    """A fit to all rounds, and one to the first few that tells whether the shadows must be made louder."""
+    heard = list(islice(filter(view.threat.listens, range(view.rounds)), _PILOT_ROUNDS))
+    pilots = []
+    with suppress(Unsupported):
+        pilots.append(_fit(view.until(heard[-1] + 1), _windows(heard[-1] + 1)))
+    loud = bool(pilots) and pilots[0].reading < _FAINT
+    return [*pilots, _fit(view, _windows(view.rounds), loud)]
+
+
+def _windows(rounds: int) -> list[range]:
+    ends = sorted({0, *(round(share * (rounds - 1)) for share in WINDOW_ENDS)})
+    return [range(begin, end) for begin, end in pairwise(ends)]

@@ -1,7 +1,7 @@
 """The one-run audit of Steinke, Nasr and Jagielski, "Privacy Auditing with One (1) Training Run" (2023).
 
 Each canary joins the victim's data by a fair coin. An attack scores all of them, and is taken to guess "in"
-for the highest and "out" for the lowest. Many right guesses rule out a small epsilon for adding one example.
+for the highest and to abstain on the rest. Many right guesses rule out a small epsilon for adding one example.
 """
 
 import math
@@ -11,24 +11,11 @@ from scipy import optimize, special, stats
 
 from gossipleak.gossip.errors import InputError
 
-_LIT = 0.3
-
-
-def worst_case(
-    count: int, shape: tuple[int, ...], classes: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Images, (count, C, H, W) float32 in [0, 1], and their labels, (count,), that owe nothing to any data.
-
-    White specks on black are unlike real images and each other, so each one's gradient has a direction of its
-    own. Their labels are random, so no model learns them early and their gradients stay large.
-    """
-    images = rng.random((count, *shape), dtype=np.float32) < _LIT
-    return images.astype(np.float32), rng.integers(classes, size=count)
-
 
 def right_guesses(scores: np.ndarray, coins: np.ndarray, guesses: int) -> int:
-    """How many of `guesses` are right: half are "in" for the highest scores, and half "out" for the lowest.
+    """How many of `guesses` are right, if each says that one of the highest `scores` joined.
 
+    None says "out": a canary that joined but was seldom drawn looks just like one that did not.
     `coins`, (canaries,), is True for each that joined. Ties are broken against the attack, and a score that
     is not a number is a wrong guess, so neither can raise the count.
     """
@@ -39,8 +26,7 @@ def right_guesses(scores: np.ndarray, coins: np.ndarray, guesses: int) -> int:
     coins = np.asarray(coins, bool)
     scores = np.where(np.isnan(scores), np.where(coins, -np.inf, np.inf), scores)
     ranked = coins[np.lexsort((~coins, scores))]  # among equals, those that joined rank lowest
-    out = guesses // 2
-    return int((~ranked[:out]).sum() + ranked[len(ranked) - (guesses - out) :].sum())
+    return int(ranked[len(ranked) - guesses :].sum())
 
 
 def epsilon_lower(right: int, guesses: int, canaries: int, delta: float, confidence: float = 0.95) -> float:
