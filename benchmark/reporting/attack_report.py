@@ -63,9 +63,11 @@ def _notes(rows: pd.DataFrame, names: Names) -> Iterator[str]:
         few = ", since a class has under 100 candidates" if rows["candidates"].min() < 100 else ""
         yield f"Re-identification by chance is {' to '.join(ends)}{few}."
     if "recovered" in rows and rows["guesses"].notna().any():
-        yield "An attack with images rebuilt returns only those it is sure of; its MSE and SSIM are of those alone."
+        selective = phrases.listed(rows["attack"][rows["guesses"].notna()].unique())
+        yield f"For {selective}, MSE and SSIM are means over the rebuilt images alone."
     if rows["epsilon"].notna().any():
-        yield f"A proven epsilon is for the agent with the fewest examples, at delta {rows['epsilon_delta'].max():g}."
+        delta = rows["epsilon_delta"].max()
+        yield f"A proven epsilon is for the agent with the fewest examples, at delta {delta:g}."
     if rows["saturation"].max() > 0:
         yield (
             f"In some runs up to {100 * rows['saturation'].max():.2g}% of the values lay beyond r and "
@@ -78,6 +80,8 @@ def _notes(rows: pd.DataFrame, names: Names) -> Iterator[str]:
 def _table(name: str, frame: pd.DataFrame, names: Names) -> Table:
     unattacked = not frame["attack"].any()
     title, shown, brief = _LAYOUTS["training" if unattacked else name]
+    if "recovered" in frame and frame["guesses"].isna().all():  # re-identified then says nearly the same
+        brief = [column for column in brief if column != "recovered"]
     return Table(name, title, frame, names.label(frame), shown, brief, list(_notes(frame, names)))
 
 

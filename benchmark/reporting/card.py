@@ -12,10 +12,10 @@ from gossipleak.benchmark.running.output.manifest import Manifest
 
 _MOST_SMALL = 32  # images of a victim that uses all of them in every round
 _THREATS = {"eavesdropper": "an eavesdropper", "curious": "a curious agent", "colluding": "colluders"}
-_ABSENT = Entry("-")
+_ABSENT = Entry("no result")
 _KEY = (
-    "Each leak is the worst over attacks and threats. ? no attack reached a verdict, so it is no comfort. "
-    "- not measured. A small victim holds {small}, an ordinary one {ordinary}."
+    "Each leak is the worst over attacks and threats. A ? means that no attack reached a verdict, so the "
+    "figure is no comfort. A small victim holds {small}, an ordinary one {ordinary}."
 )
 Rule = Callable[[pd.DataFrame], Entry]  # from the rows of one defense to its cell
 _two_places = "{:z.2f}".format
@@ -46,14 +46,10 @@ def _proven(column: str) -> Rule:
     def rule(rows: pd.DataFrame) -> Entry:
         if rows[column].isna().all():
             return Entry("none")
-        uncovered = rows["threat_name"][rows[column].isna()].unique()
-        note = f"nothing is proven against: {phrases.listed(uncovered)}" if len(uncovered) else ""
-        if rows[column].max() > verdicts.EMPTY_EPSILON:
-            note = "; ".join(filter(None, ["so large an epsilon guarantees nothing", note]))
-        return Entry(
-            f"{rows[column].max():.4g}" if rows[column].max() >= 100 else f"{rows[column].max():.2f}",
-            note=note,
-        )
+        epsilon, uncovered = rows[column].max(), rows["threat_name"][rows[column].isna()].unique()
+        notes = ["so large an epsilon guarantees nothing"] if epsilon > verdicts.EMPTY_EPSILON else []
+        notes += [f"nothing is proven against: {phrases.listed(uncovered)}"] if len(uncovered) else []
+        return Entry(f"{epsilon:.3g}", note="; ".join(notes))
 
     return rule
 
@@ -111,12 +107,12 @@ def _scope(attacked: pd.DataFrame, names: Names) -> str:
     settings = [names.settings(row) for row in records(attacked.drop_duplicates("scene_name"))]
     models = [phrases.model(name) for name in attacked["model"].unique()]
     sources = [phrases.setting("source", one.get("source", "?")) for one in settings]
-    graphs = [f"{one.get('topology', '?')} of {one.get('agents', '?')}" for one in settings]
+    graphs = [f"a {one.get('topology', '?')} of {one.get('agents', '?')}" for one in settings]
     tried = {"Models": models, "data": sources, "graphs": graphs}
-    others = [f"{kind} but {phrases.listed(dict.fromkeys(words))}" for kind, words in tried.items()]
+    others = [f"{kind} other than {phrases.listed(dict.fromkeys(words))}" for kind, words in tried.items()]
     faced = {threat.partition(" ")[0] for threat in attacked["threat"]}
     missing = [words for threat, words in _THREATS.items() if threat not in faced]
-    longer = f"over {attacked['training_rounds'].max():.0f} rounds"
+    longer = f"more than {attacked['training_rounds'].max():.0f} rounds"
     return "; ".join([*others, longer, *missing, "active adversaries, who alter or forge messages."])
 
 

@@ -66,34 +66,46 @@ def each(rows: pd.DataFrame) -> list[Finding]:
 
 
 def _headline(worst: pd.DataFrame) -> str:
-    """`worst` has a row for each defense, the worst first. A name's variants count as one."""
-    verdict = worst["verdict"].iloc[0]
-    named = list(worst["defense"][worst["verdict"] == verdict].unique())
-    one, several = _HEADLINES[verdict]
-    if len(named) > _MOST_NAMED:
-        return several.format(f"{len(named)} of the {worst['defense'].nunique()} defenses") + "."
-    variants = worst["defense_name"][worst["verdict"] == verdict]
-    if len(variants) == 1:
-        return (
-            one.format(variants.iloc[0] + ("," if "," in variants.iloc[0] and one.startswith("{") else ""))
-            + "."
-        )
-    return (one if len(named) == 1 else several).format(phrases.listed(map(phrases.family, named))) + "."
+    """`worst` has a row for each defense, the worst first. A defense's variants count as one."""
+    first = records(worst)[0]
+    alike = worst[worst["verdict"] == first["verdict"]]
+    families = [phrases.family(name) for name in alike["defense"].unique()]
+    one, several = _HEADLINES[first["verdict"]]
+    if len(families) > _MOST_NAMED:
+        return several.format(f"{len(families)} of the {worst['defense'].nunique()} defenses") + "."
+    if len(families) > 1:
+        return several.format(phrases.listed(families)) + "."
+    measure = leakage.MEASURES.get(first["measure"])
+    if measure and first["verdict"] == verdicts.LEAKS:
+        feat = measure.sentence.format(measure.text(first))
+        return f"{one.format(families[0])}: at worst, the attack {first['attack']} {feat}."
+    return one.format(families[0]) + "."
+
+
+def _who(worst: pd.DataFrame, attacked: pd.DataFrame) -> str:
+    """The defenses of `worst` in the suite's order, with all the variants of one as a single name."""
+    named = []
+    for defense, rows in attacked.groupby("defense", sort=False):
+        variants = list(rows["defense_name"].unique())
+        chosen = [name for name in variants if name in set(worst["defense_name"])]
+        whole = chosen == variants and len(variants) > 1
+        named += [f"{phrases.family(str(defense))} (all {len(variants)} variants)"] if whole else chosen
+    return phrases.listed(named)
 
 
 def _point(verdict: str, worst: pd.DataFrame, attacked: pd.DataFrame) -> Finding:
     """About the defenses of `worst`, whose worst verdict is `verdict`."""
-    text = f"{phrases.listed(sorted(worst['defense_name'], key=list(attacked['defense_name']).index))}."
+    text = f"{_who(worst, attacked)}."
     first = records(worst)[0]
     if verdict in verdicts.LEAKING:
-        against = f"Against {first['defense_name']}" if len(worst) > 1 else "At worst"
-        text += f" {against} ({first['scene_name']}), {_achievement(first)}."
+        text += f" The worst case is {first['defense_name']} ({first['scene_name']}): {_achievement(first)}."
     elif verdict == verdicts.NO_LEAK:
         own = attacked[attacked["defense_name"].isin(worst["defense_name"])]
         tried = own["attack"][own["verdict"] == verdict].unique()
         text += f" This speaks only of {phrases.listed(tried)}."
     elif worst["note"].nunique() == 1 and first["note"]:
-        text += f" The reason: {first['note']}."
+        where = f" ({first['scene_name']})" if worst["scene_name"].nunique() == 1 else ""
+        text += f" The reason{where}: {first['note']}."
     return Finding(_LEADS[verdict], verdict, text)
 
 

@@ -42,7 +42,9 @@ _HEADINGS = {
         "re-identified", "share of guesses that pick the true image out of a line-up of its class"
     ),
     "candidates": _count("line-up", "images in that line-up"),
-    "recovered": Heading("images rebuilt", "share of all the victim's images that some guess copies"),
+    "recovered": Heading(
+        "images rebuilt", "share of all the victim's images that a guess copies, at SSIM 0.9 or more"
+    ),
     "precision": Heading("right guesses", "share of the guesses that copy one of the victim's images"),
     "leak_bound": Heading(
         "leak at most", "95% upper bound on this attack's share of hits, or AUC, where it found no leak"

@@ -38,7 +38,7 @@ MEASURES = {  # a row's own is the first that it has
 
 
 def combined(*tables: pd.DataFrame) -> pd.DataFrame:
-    """The attacked rows of all `tables`, with the column `measure` naming each one's own and `leak` its value."""
+    """The attacked rows of all `tables`. `measure` names each one's own, and `leak` is its value."""
     rows = []
     for row in (row for table in tables for row in records(table) if row["attack"]):
         column = next((column for column in MEASURES if pd.notna(row.get(column, math.nan))), "")

@@ -51,9 +51,6 @@ class Names:
         attacked = [row for row in rows if "attack" in row]
         self._defenses = _cells((row["defense"], row["options"]) for row in rows)
         self._attacks = _cells((row["attack"], row["attack_options"]) for row in attacked)
-        self._attacks_in_scene = _cells(
-            ((_scene_key(row), row["threat"], row["attack"]), row["attack_options"]) for row in attacked
-        )
         self._settings = _cells(((row["run"], row.get("model")), row.get("setting", "")) for row in rows)
         self._sizes_differ = any(row.get("victim_images", 1) != 1 for row in rows)
         self._labels_differ = any(row.get("labels") == "granted" for row in rows)
@@ -76,7 +73,7 @@ class Names:
         limit = options.parse(row["attack_options"]).get("rounds", "")
         return min(float(limit), trained) if limit.isdecimal() else trained
 
-    def defense(self, row: Row, without: Collection[str] = ()) -> str:
+    def _defense(self, row: Row, without: Collection[str] = ()) -> str:
         name = row["defense"]
         defaults = self._defaults.get(("defenses", name), {})
         unknown = {"local": UNSET, "epsilon": UNSET}
@@ -91,23 +88,24 @@ class Names:
             shown.pop("r", None)
         return phrases.defense(name, shown, defaults)
 
-    def attack(self, row: Row, without: Collection[str] = ()) -> str:
-        name, scene = row["attack"], _scene_key(row)
+    def _attack(self, row: Row, siblings: Iterable[str], without: Collection[str]) -> str:
+        """`siblings` are the options with which the same attack was run in the same scene."""
+        name = row["attack"]
         defaults = self._defaults.get(("attacks", name), {})
-        swept = _keys(self._attacks_in_scene.get((scene, row["threat"], name), []))
-        shown = {key: defaults.get(key, _UNKNOWN) for key in swept} | options.parse(row["attack_options"])
+        shown = {key: defaults.get(key, _UNKNOWN) for key in _keys(siblings)}
+        shown |= options.parse(row["attack_options"])
         if "rounds" in without or shown.get("estimator", defaults.get("estimator")) == "difference":
             shown.pop("rounds", None)
-        return phrases.attack(name, shown, self._trained.get(scene, math.nan))
+        return phrases.attack(name, shown, self._trained.get(_scene_key(row), math.nan))
 
-    def setting(self, row: Row, without: Collection[str] = ()) -> list[str]:
+    def _setting(self, row: Row, without: Collection[str] = ()) -> list[str]:
         known = self.settings(row)
         swept = _keys(self._settings[row["run"], row.get("model")])
         return [phrases.setting(key, known.get(key, UNSET)) for key in swept if key not in without]
 
-    def scene(self, row: Row, without: Collection[str] = ()) -> tuple[str, ...]:
+    def _scene(self, row: Row, without: Collection[str] = ()) -> tuple[str, ...]:
         """The phrases that tell the row's scene and threat from others."""
-        parts = [row["run"], phrases.model(row.get("model", "")), *self.setting(row, without)]
+        parts = [row["run"], phrases.model(row.get("model", "")), *self._setting(row, without)]
         if self._sizes_differ and "victim_images" not in without:
             parts.append(phrases.images_held(row["victim_images"]))
         if self._labels_differ:
@@ -122,15 +120,19 @@ class Names:
         `without` has the keys that the names leave out, because a figure's axis shows them.
         """
         rows = records(frame)
-        scenes = [self.scene(row, without) for row in rows]
+        scenes = [self._scene(row, without) for row in rows]
         columns = {
             "scene_parts": scenes,
             "scene_name": [", ".join(parts) for parts in scenes],
-            "setting_name": [", ".join(self.setting(row, without)) for row in rows],
-            "defense_name": [self.defense(row, without) for row in rows],
+            "setting_name": [", ".join(self._setting(row, without)) for row in rows],
+            "defense_name": [self._defense(row, without) for row in rows],
         }
         if "attack" in frame:
-            columns["attack_name"] = [self.attack(row, without) for row in rows]
+            groups = [(scene, row["threat"], row["attack"]) for scene, row in zip(scenes, rows)]
+            siblings = _cells(zip(groups, frame["attack_options"]))
+            columns["attack_name"] = [
+                self._attack(row, siblings[group], without) for row, group in zip(rows, groups)
+            ]
             columns["threat_name"] = [phrases.threat(row["threat"]) for row in rows]
         return frame.assign(
             **{name: pd.Series(cells, frame.index, object) for name, cells in columns.items()}

@@ -16,6 +16,7 @@ function shownAfter(name, value) {
 
 addEventListener("load", () => {
   document.documentElement.style.width = "360px";
+  for (const part of all("details")) part.open = true;
   const choices = [["attack", ""], ["attack", "=1+1"], ["r", "2"], ["defense", "<b>a&b_%</b>"]];
   const found = {
     sorted: [sortBy("SSIM"), sortBy("SSIM")],

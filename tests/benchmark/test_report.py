@@ -13,9 +13,15 @@ from hypothesis import strategies as st
 
 import gossipleak
 from gossipleak.attacks.analytic import Analytic
-from gossipleak.benchmark.reporting.figures import style
+from gossipleak.benchmark.inputs.suite import reader
+from gossipleak.benchmark.judging.columns import spell
+from gossipleak.benchmark.reporting import attack_report, options
+from gossipleak.benchmark.reporting.figures import style, tradeoffs
+from gossipleak.benchmark.reporting.figures.panels import Panels
 from gossipleak.benchmark.running.output import csvfile
+from gossipleak.benchmark.running.output.stored import Stored
 from gossipleak.defenses.ternary import Ternary
+from gossipleak.gossip.algorithm import DEFENSES
 from gossipleak.gossip.errors import InputError
 
 NAMES = ["<b>a&b_%</b>", "=1+1", "../../escape", r"_$\bad{ | [x] é 漢 $"]
@@ -47,7 +53,7 @@ def test_the_folder_has_the_designs_files_and_columns(run):
     assert set(cell.split()) <= set(pd.read_csv(folder / "summary.csv"))
     assert set(cell.split()) <= set((folder / "summary.md").read_text().split())
     about = json.loads((folder / "manifest.json").read_text())
-    assert about["format_version"] == 1
+    assert about["format_version"] == 2
     assert all(about[key] for key in ("suite", "versions", "hardware", "data_checksums", "command"))
 
 
@@ -81,7 +87,7 @@ def test_two_runs_are_compared_side_by_side(run):
         ("manifest.json", lambda text: text[:50], "damaged"),
         (
             "manifest.json",
-            lambda text: text.replace('"format_version": 1', '"format_version": 99'),
+            lambda text: text.replace('"format_version": 2', '"format_version": 99'),
             "Upgrade",
         ),
     ],
@@ -134,7 +140,7 @@ def test_hostile_names_stay_text_and_the_page_works_in_a_browser(hostile, tmp_pa
     )
     page = (folder / "report.html").read_text()
     assert not re.search(r'(src|href)="(?!data:)', page)
-    assert page.index("Verdicts") < page.index('id="leaderboard"') < page.index('id="gallery"')
+    assert page.index("<h1>") < page.index("<img") < page.index('id="grid"') < page.index('id="leaderboard"')
     if not CHROMIUM:
         pytest.skip("Chromium is not installed")
     Path("driven.html").write_text(page.replace("</body>", DRIVER + "</body>"))
@@ -162,47 +168,176 @@ def test_hostile_names_stay_text_and_the_page_works_in_a_browser(hostile, tmp_pa
     assert (found["broken"], found["injected"], found["width"]) == (0, False, 360)
 
 
-@pytest.mark.figures
+def pictures_of(results):
+    """Drawn but not rendered, by kind."""
+    pictures = attack_report.report(Stored.load(results.folder)).pictures()
+    return {picture.name.split("-")[0]: picture for picture in pictures}
+
+
+def points(picture, label):
+    lines = [line for axes in picture.figure.axes for line in axes.lines if line.get_label() == label]
+    return [list(zip(*line.get_data())) for line in lines]
+
+
 def test_each_sweep_gets_its_figure(run):
-    attacks = [{"name": "dlg", "iterations": 10}, {"name": "tracking", "rounds": [5, 30]}]
+    attacks = [{"name": "dlg", "iterations": 10}, {"name": "tracking", "rounds": [5, 99]}]
     parts = [
         {"defenses": [{"name": "ternary", "r": [2, 5]}], "attacks": attacks},
-        {"victim.images": 2, "attacks": [attacks[0], "membership"]},
+        {"victim.images": 2, "attacks": [{"name": "tracking", "rounds": 99}, "likelihood"]},
     ]
-    folder = run({"parts": parts, "training.checkpoints": 2, "trials": 2}).folder
-    kinds = {path.stem.split("-")[0] for path in folder.glob("figures/*.png")}
-    assert kinds == {
+    results = run({"parts": parts, "training.checkpoints": 2, "trials": 2})
+    pictures = pictures_of(results)
+    assert set(pictures) == {
         *(
             "overview",
             "reconstructions",
             "mse_vs_iteration",
             "mse_vs_r",
             "ssim_vs_r",
-            "accuracy_vs_leakage",
             "frontier",
             "membership",
         ),
-        *(
-            "ssim_vs_rounds",
-            "reidentified_vs_rounds",
-            "ssim_vs_images",
-            "reidentified_vs_images",
-            "learning_accuracy",
-            "learning_loss",
-        ),
+        *("reidentified_vs_rounds", "reidentified_vs_images", "learning_accuracy", "learning_loss"),
     }
+    ternary = results.summary.query("attack == 'dlg' and defense == 'ternary'")
+    assert points(pictures["ssim_vs_r"], "ternary")[0] == list(zip(ternary["r"], ternary["ssim"]))
+    assert len(points(pictures["ssim_vs_r"], "D-PSGD (no defense)")) == 3
+    for kind, places in (("reidentified_vs_rounds", [5, 30]), ("reidentified_vs_images", [1, 2])):
+        assert [x for x, _ in points(pictures[kind], "ternary, r = 2")[0]] == places
+
+
+def test_the_victims_places_are_gathered_in_one_figure(run):
+    threat = {"name": "curious", "agent": 0}
+    suite = {"victim.agent": "each", "threats": [threat], "network": {"topology": "path", "agents": 4}}
+    pictures = pictures_of(
+        run(suite | {"defenses": ["dpsgd"], "attacks": ["tracking"], "training.rounds": 8})
+    )
+    assert set(pictures) == {"network", "leakage_vs_distance", "overview"}
+    assert [x for x, _ in points(pictures["leakage_vs_distance"], "D-PSGD (no defense)")[0]] == [1, 2, 3]
+    nodes = pictures["network"].figure.axes[0].lines[:4]
+    assert [node.get_marker() for node in nodes] == ["s", "o", "o", "o"]
+
+
+def test_a_batch_that_gave_no_score_is_named_under_its_figure(run):
+    suite = {"model": "mlp", "data.resize": 10, "victim.images": 100, "training.batch_size": [4, 8, 80]}
+    pictures = pictures_of(run(suite | {"defenses": ["dpsgd"], "attacks": ["span"], "trials": 1}))
+    assert "wall" in pictures
+    assert [x for x, _ in points(pictures["recovered_vs_batch_size"], "D-PSGD (no defense)")[0]] == [4, 8]
+    assert "D-PSGD (no defense) at 80" in pictures["recovered_vs_batch_size"].caption
+
+
+def test_panels_that_do_not_fit_are_named():
+    panels = Panels(pd.DataFrame({"scene_parts": [(f"scene {n}",) for n in range(11)]}), "x", "y")
+    assert panels.picture("kind", "").caption.endswith("scene 9; scene 10.")
+
+
+@given(st.lists(st.tuples(st.integers(0, 5), st.integers(0, 5)), min_size=1, max_size=10))
+def test_the_pareto_front_is_the_points_that_none_beats(pairs):
+    unbeaten = {a for a in pairs if not any(b != a and b[0] >= a[0] and b[1] <= a[1] for b in pairs)}
+    front = tradeoffs.pareto_front(*(pd.Series(values, dtype=float) for values in zip(*pairs)))
+    assert list(zip(front["accuracy"], front["leak"])) == sorted(unbeaten)
+
+
+KEYS = st.sampled_from(["r", "noise", "keep_share", "links"])
+VALUES = st.integers() | st.booleans() | st.lists(st.lists(st.integers(0, 9), min_size=2, max_size=2))
+STACKED = st.dictionaries(KEYS, VALUES).map(lambda own: {"name": "gaussian"} | own)
+
+
+@given(st.dictionaries(KEYS, VALUES | STACKED))
+def test_spelt_options_are_read_back(given_options):
+    assert options.parse(spell(given_options)) == {key: options.spelt(x) for key, x in given_options.items()}
+
+
+def test_people_read_prose_names_with_every_swept_value_even_without_the_plug_in(run, cli, monkeypatch):
+    mine = gossipleak.register(type(Ternary)("Mine", (Ternary,), {"name": "mine", "__module__": __name__}))
+    defenses = [
+        "gaussian",
+        {"name": "ternary", "local": {"name": "gaussian", "epsilon": 3}},
+        {"name": mine.name, "a1": [10, 3]},
+    ]
+    attacks = [{"name": "analytic", "round": [0, 1]}]
+    suite = {"defenses": defenses, "attacks": attacks, "network.start": ["public", "private"], "trials": 1}
+    results = run(suite | {"training.rounds": 4})
+    monkeypatch.delitem(DEFENSES.classes, "mine")
+    printed = cli("report", "out", "--out", "copy").stdout
+    assert max(map(len, printed.splitlines())) <= 100
+    names = [
+        "D-PSGD (no defense)",
+        "DP-SGD, noise 1",
+        "ternary over DP-SGD, epsilon 3",
+        "mine, r = 2, a1 = 10",
+    ]
+    for file in ("summary.md", "summary.tex", "report.html"):
+        text = Path("copy", file).read_text()
+        assert all(name in text for name in [*names, "analytic, round 0", "public start"])
+        assert "a1=3" not in text.partition("Reproduce it")[0]
+        assert "class-mean image" in text
+    assert set(results.summary["options"]) == {"", "local=gaussian(epsilon=3)", "a1=3"}
+    assert {"dpsgd", "gaussian"} < set(results.summary["defense"])
+
+
+def test_no_attack_is_said_to_read_more_rounds_than_were_trained(run):
+    text = (run({"attacks": [{"name": "tracking", "rounds": [10, 300]}]}).folder / "summary.md").read_text()
+    assert {"tracking, first 10 rounds", "tracking, all rounds"} == set(
+        re.findall(r"tracking, [\w ]+s", text)
+    )
+    assert "trained 30 rounds" in text
+
+
+def test_no_leak_found_comes_with_its_bound_and_notes_show_in_every_format(run, cli):
+    results = run({"defenses": ["ternary", "zip-dl"], "trials": 16, "training.rounds": 60})
+    row = results.summary.set_index("defense").loc["ternary"]
+    assert row["verdict"] == "no leak found"
+    texts = [Path("out", name).read_text() for name in ("summary.md", "summary.tex", "report.html")]
+    for text in [*texts, cli("report", "out").stdout]:
+        assert f"{row['leak_bound']:.3f}" in text
+        assert "rules out re-identifying" in text
+        assert "Zip-DL" in text
+
+
+@pytest.mark.parametrize("thresholds", [[2], [2, 3, 4, 5]])
+def test_a_card_suite_ends_in_one_screen(suite_file, cli, thresholds):
+    ordinary = {"victim.images": 100, "training.split": ["even", "by-label"], "attacks": ["span"]}
+    suite = {
+        "card": True,
+        "beside": ["dpsgd", "gaussian"],
+        "defenses": [{"name": "ternary", "r": thresholds}],
+    }
+    suite |= {"threats": ["eavesdropper", "curious"], "trials": 1, "training.rounds": 4, "data.resize": 8}
+    lines = cli(
+        "run", suite_file(suite | {"parts": [{}, ordinary]}), "--out", "out", "--jobs", 1
+    ).stdout.splitlines()
+    assert lines[0].startswith("Report card: ternary, r = 2")
+    assert len(lines) <= 40
+    assert max(map(len, lines)) <= 100
+    assert "more than 4 rounds; colluders; active adversaries" in " ".join(lines)
+    rows = [line.strip("| ").split(" | ") for line in Path("out/card.md").read_text().splitlines()]
+    card = {name: cells for name, *cells in rows}
+    summary = gossipleak.load("out").summary
+    small = summary.query("victim_images == 1 and defense == 'dpsgd'")
+    uneven = summary.query("setting == 'split=by-label' and r == 2")
+    assert card["Small victim: images re-identified"][-2] == f"{small['reidentified'].max():.0%}" == "100%"
+    assert card["Small victim: images re-identified"][0].endswith("?")  # one trial rules nothing out
+    assert card["Accuracy, uneven data"][0] == f"{uneven['accuracy'].iloc[0]:.1%}"
+    assert card["Proven epsilon, add or remove"][:-1] == ["none"] * (len(thresholds) + 1)
+    page = Path("out/report.html").read_text()
+    assert page.index('id="card"') < page.index('id="finding"')
+
+
+def test_the_small_quick_suite_promises_no_lenet():
+    assert "LeNet" in reader.load("quick", {}).description
+    assert "LeNet" not in reader.load("quick", {}, small=True).description
 
 
 def test_built_in_defenses_have_colours_of_their_own():
-    from gossipleak.gossip.algorithm import DEFENSES
-
     assert len({style.colour(name) for name in [*DEFENSES.classes, "a plug-in"]}) == len(DEFENSES.classes) + 1
 
 
 @pytest.mark.parametrize("values", [(0.02, 0.09), (0.031, 0.052), (0.03, 0.3)])
 def test_a_short_log_axis_still_has_numbers(values):
-    axes = style.panel("", "x", "y", log_y=True)
+    panels = Panels(pd.DataFrame({"scene_parts": [()]}), "x", "y", log_y=True)
+    ((axes, _),) = panels
     axes.plot(values)
-    style.picture("kind", "", "", axes)
+    panels.picture("kind", "")
     low, high = axes.get_ylim()
     assert sum(low <= tick <= high for tick in axes.get_yticks()) >= 2

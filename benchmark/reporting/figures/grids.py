@@ -7,7 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from gossipleak.benchmark.inputs.plan import CONTROL
-from gossipleak.benchmark.reporting import leakage, phrases
+from gossipleak.benchmark.judging import verdicts
+from gossipleak.benchmark.reporting import phrases
 from gossipleak.benchmark.reporting.figures import panels, style
 from gossipleak.benchmark.reporting.names import Row, records
 from gossipleak.benchmark.reporting.parts import Picture
@@ -77,7 +78,11 @@ def _richest_scene(rows: pd.DataFrame) -> pd.DataFrame:
 
 def _strongest(rows: pd.DataFrame) -> list[Row]:
     """A row for each defense, in the suite's order."""
-    return records(leakage.worst_first(rows).drop_duplicates("defense_name").sort_index())
+    # A rate at chance is noise, so SSIM decides among attacks that found no leak.
+    rows = rows.assign(hits=rows["leak"].where(rows["verdict"].isin(verdicts.LEAKING), 0))
+    return records(
+        rows.sort_values(["hits", "ssim"], ascending=False).drop_duplicates("defense_name").sort_index()
+    )
 
 
 def _originals(rows: list[Row], gallery: Gallery) -> np.ndarray:

@@ -47,8 +47,8 @@ def _power(value: float, _: object) -> str:
 def _number_short_log_axis(axes: Axes) -> None:
     """Powers of ten alone may leave it with no number."""
     low, high = axes.get_ylim()
-    if axes.get_yscale() == "log" and high < 30 * low:
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5) if high > 3 * low else "all"))
+    if axes.get_yscale() == "log" and high < 100 * low:
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 5 * low else "all"))
         axes.yaxis.set_major_formatter("{x:.3g}")
 
 
@@ -101,8 +101,8 @@ class Panels:
             lines |= {str(line.get_label()): line for line in axes.lines}
         lines = {label: line for label, line in lines.items() if not label.startswith("_child")}
         if lines:
-            labels = [style.wrap(label, 50) for label in lines]
-            across = int(19 * self.figure.get_figwidth()) // (min(max(map(len, labels)), 50) + 7)
+            labels = [style.wrap(label, 56) for label in lines]
+            across = int(19 * self.figure.get_figwidth()) // (min(max(map(len, labels)), 56) + 7)
             self.figure.legend(
                 lines.values(),
                 labels,

@@ -92,6 +92,7 @@ def looks(rows: pd.DataFrame) -> dict[str, Look]:
 
 
 def wrap(text: str, width: int, lines: int = 4) -> str:
+    text = text.replace(" = ", "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}")
     return textwrap.fill(text, width, max_lines=lines, placeholder="...", break_on_hyphens=False)
 
 

@@ -47,12 +47,12 @@ def _lines(axes: Axes, rows: pd.DataFrame, x: str, y: str, looks: dict[str, styl
 
 
 def against_r(attacked: pd.DataFrame, names: Names) -> Iterator[Picture]:
-    rows = _swept(by_attack(names.label(attacked[attacked["measure"] == "reidentified"], ["r"])), "r")
-    if rows.empty:
-        return
-    drawn = (rows["r"] > 0) | rows["defense"].isin(UNDEFENDED)
-    rest = left_out(rows["defense_name"][~drawn], "Left out, since they have no r")
-    rows = rows[drawn]
+    inverters = attacked["attack"][attacked["measure"] == "reidentified"]
+    rows = _swept(by_attack(names.label(attacked[attacked["attack"].isin(inverters)], ["r"])), "r")
+    placed = (rows["r"] > 0) | rows["defense"].isin(UNDEFENDED)
+    rest = left_out(rows["defense_name"][~placed], "Left out, since they have no r")
+    rest += left_out(rows["defense_name"][placed & rows["ssim"].isna()], "Some points have no score")
+    rows = rows[placed & rows["ssim"].notna()]
     for measure in ("mse", "ssim") if (rows["r"] > 0).any() else ():
         panels, looks = (
             Panels(rows, "threshold r", measure.upper(), True, measure == "mse"),
@@ -72,7 +72,15 @@ def against_r(attacked: pd.DataFrame, names: Names) -> Iterator[Picture]:
 
 def against(rows: pd.DataFrame, x: str, label: str, kind: str, log_x: bool = True) -> Iterator[Picture]:
     """Each attack's own measure of leakage against the column `x`, wherever that varies."""
-    rows = _swept(by_attack(rows[rows["leak"].notna() & rows[x].notna()]), x)
+    rows = _swept(by_attack(rows), x)
+    scored = rows["leak"].notna() & rows[x].notna()
+    missing = [
+        f"{row['defense_name']} at {row[x]:g}"
+        if pd.notna(row[x])
+        else f"{row['defense_name']} with a full share"
+        for row in records(rows[~scored])
+    ]
+    rows = rows[scored]
     if rows.empty:
         return
     panels, looks = Panels(rows, label, "", log_x), style.looks(rows)
@@ -98,7 +106,8 @@ def against(rows: pd.DataFrame, x: str, label: str, kind: str, log_x: bool = Tru
                 label="no verdict",
             )
     bands = "" if (rows["measure"] == "recovered").all() else f" {_BANDS}"
-    yield panels.picture(file_name(kind, rows), f"Leakage against the {label}.{bands}")
+    caption = f"Leakage against the {label}.{bands}" + left_out(missing, "Left out, for want of a point")
+    yield panels.picture(file_name(kind, rows), caption)
 
 
 def against_rounds(attacked: pd.DataFrame, names: Names) -> Iterator[Picture]:
@@ -114,7 +123,8 @@ def against_images(attacked: pd.DataFrame, names: Names) -> Iterator[Picture]:
 
 
 def against_batch_size(attacked: pd.DataFrame, names: Names) -> Iterator[Picture]:
-    rows = names.label(attacked[attacked["measure"] == "recovered"], ["batch_size"])
+    selective = attacked["attack"][attacked["measure"] == "recovered"]
+    rows = names.label(attacked[attacked["attack"].isin(selective)], ["batch_size"])
     sizes = pd.Series([names.settings(row).get("batch_size") for row in records(rows)], rows.index, object)
     rows = rows.assign(batch_size=pd.to_numeric(sizes, errors="coerce"))
     yield from against(rows, "batch_size", "batch size", "recovered_vs_batch_size")

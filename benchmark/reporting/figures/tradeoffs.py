@@ -5,17 +5,19 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from gossipleak.benchmark.judging import verdicts
 from gossipleak.benchmark.reporting import leakage
 from gossipleak.benchmark.reporting.figures import style
 from gossipleak.benchmark.reporting.figures.panels import Panels, by_attack, file_name, left_out
 from gossipleak.benchmark.reporting.names import records
 from gossipleak.benchmark.reporting.parts import Picture
 
-_AXES = {  # a scene is drawn by the first that it has: the attacks' measure, a column, and its label
+_AXES = {  # a scene is drawn by the first that shows a leak: the attacks' measure, a column, and its label
     "reidentified": ("ssim", "SSIM of the best attack"),
     "auc": ("auc", "membership AUC"),
     "recovered": ("recovered", "share of images rebuilt"),
 }
+_FEWEST = 3  # defenses in a scene that has a front worth drawing
 _POINT: style.Look = {"linestyle": "", "markersize": 5, "markeredgewidth": 0.8}
 
 
@@ -28,7 +30,10 @@ def pareto_front(accuracy: pd.Series, leak: pd.Series) -> pd.DataFrame:
 
 def _best_of_scene(rows: pd.DataFrame) -> pd.DataFrame:
     """A row for each defense, with the most that it leaks in `leak`."""
-    measure = next((measure for measure in _AXES if (rows["measure"] == measure).any()), "")
+    leaking = rows["measure"][rows["verdict"].isin(verdicts.LEAKING)]
+    measure = next(
+        (name for known in (leaking, rows["measure"]) for name in _AXES if (known == name).any()), ""
+    )
     if not measure:
         return rows[:0]
     rows = rows[(rows["measure"] == measure) & rows["accuracy"].notna()]
@@ -39,10 +44,10 @@ def _best_of_scene(rows: pd.DataFrame) -> pd.DataFrame:
 
 def frontier(attacked: pd.DataFrame) -> Iterator[Picture]:
     scenes = [_best_of_scene(rows) for _, rows in attacked.groupby("scene_name", sort=False)]
-    fewest = min(max(map(len, scenes), default=0), 3)
-    if fewest < 2:
+    scenes = [scene for scene in scenes if len(scene) >= _FEWEST]
+    if not scenes:
         return
-    rows = pd.concat([scene for scene in scenes if len(scene) >= fewest])
+    rows = pd.concat(scenes)
     panels, looks = Panels(rows, "accuracy of the average model", ""), style.looks(rows)
     for axes, own in panels:
         for row in records(own):
@@ -68,7 +73,7 @@ def frontier(attacked: pd.DataFrame) -> Iterator[Picture]:
     caption += left_out(
         (name for scene, name in pairs if (scene, name) not in drawn), "Left out, for want of a score"
     )
-    caption += "" if in_drawn.all() else f" Settings with under {fewest} defenses are left out."
+    caption += "" if in_drawn.all() else f" Settings with under {_FEWEST} defenses are left out."
     yield panels.picture(file_name("frontier", rows), caption)
 
 
