@@ -34,7 +34,9 @@ class ClassMixture:
             x = auxiliary.images[auxiliary.labels == label][:300].flatten(1)
             means.append(x.mean(0))
             x = (x - means[-1]) / len(x) ** 0.5
-            variances, mixes = (part.flip(-1)[..., :rank] for part in torch.linalg.eigh(x @ x.T))
+            variances, mixes = (
+                part.flip(-1)[..., :rank].to(x.device) for part in torch.linalg.eigh((x @ x.T).cpu())
+            )
             variances = variances.clamp(min=0)
             directions = mixes.T @ x / (spread * (variances + spread)).sqrt()[:, None]
             axes.append(torch.nn.functional.pad(directions, (0, 0, 0, rank - len(directions))))
@@ -51,3 +53,12 @@ class ClassMixture:
         if labels is not None:
             energies = energies + 1e3 * (labels[..., None] != self.classes)
         return -(-energies).logsumexp(2).sum(1)
+
+    def of_labels(self, labels: Tensor) -> "ClassMixture":
+        """The components that `energy` uses for these labels: all, if a label has none of its own."""
+        kept = torch.isin(self.classes, labels)
+        if not torch.isin(labels, self.classes).all():
+            return self
+        by_axis = kept.repeat_interleave(len(self.axes) // len(kept))
+        parts = self.means[kept], self.axes[by_axis], self.centres[by_axis], self.volumes[kept]
+        return ClassMixture(self.classes[kept], *parts, self.spread)

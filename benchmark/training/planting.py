@@ -10,7 +10,7 @@ from gossipleak.benchmark.inputs.data.roles import Deal, Staging
 from gossipleak.benchmark.inputs.world import World
 from gossipleak.gossip.draws import derive
 
-_LIT = 0.3
+_LIT = 0.15  # more specks make a longer gradient, but under clipping more of it is common to all canaries
 
 
 @dataclass(frozen=True)
