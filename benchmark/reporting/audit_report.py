@@ -79,8 +79,10 @@ def _pictures(summary: pd.DataFrame) -> Iterator[Picture]:
     for axes, rows in panels:
         for name, own in rows.groupby("defense_name", sort=False):
             look = looks[str(name)]
-            axes.plot(own["rounds"], own["delta_proven"], **look | {"marker": "_" if len(own) == 1 else ""})
-            axes.plot(own["rounds"], own["delta_lower"], label=name, **look | {"linestyle": ""})
+            axes.plot(
+                own["rounds"], own["delta_proven"], **style.but(look, marker="_" if len(own) == 1 else "")
+            )
+            axes.plot(own["rounds"], own["delta_lower"], label=name, **style.but(look, linestyle=""))
         axes.set_ylim(0, 1.03)
     yield panels.picture(
         "audit", "Lines are the proven upper bounds on delta, and markers the measured lower bounds."

@@ -84,7 +84,7 @@ def _headline(worst: pd.DataFrame) -> str:
 
 def _who(worst: pd.DataFrame, attacked: pd.DataFrame) -> str:
     """The defenses of `worst` in the suite's order, with all the variants of one as a single name."""
-    named = []
+    named: list[str] = []
     for defense, rows in attacked.groupby("defense", sort=False):
         variants = list(rows["defense_name"].unique())
         chosen = [name for name in variants if name in set(worst["defense_name"])]

@@ -71,7 +71,7 @@ def learning(curves: pd.DataFrame) -> Iterator[Picture]:
                 mean = own.groupby("round")[[f"test_{measure}", f"train_{measure}"]].mean()
                 label = name if own["round"].max() == rows["round"].max() else f"{name} (stopped early)"
                 look = looks[str(name)]
-                axes.plot(mean[f"test_{measure}"], label=label, **look | {"linestyle": "-"})
+                axes.plot(mean[f"test_{measure}"], label=label, **style.but(look, linestyle="-"))
                 axes.plot(mean[f"train_{measure}"], color=look["color"], linestyle=":", linewidth=0.9)
             axes.plot([], [], color="#777777", linestyle=":", label="dotted: training; solid: validation")
             if measure == "loss":

@@ -52,14 +52,14 @@ def _draw(axes: Axes, rows: pd.DataFrame) -> None:
     links = [(places[i], places[j]) for i, j in graph.edges]
     axes.add_collection(LineCollection(links, colors="#999999", linewidths=0.8, zorder=1))
     size = min(14, 110 / len(graph) ** 0.75)
-    for agent, place in places.items():
+    for agent, (x, y) in places.items():
         leak, inside = leaks.get(agent, np.nan), str(agent) in insiders
         fill = _INSIDER if inside else "#cccccc" if np.isnan(leak) else _SHADES(float(leak))
-        axes.plot(*place, "s" if inside else "o", markersize=size, color=fill, markeredgecolor="#333333")
+        axes.plot(x, y, "s" if inside else "o", markersize=size, color=fill, markeredgecolor="#333333")
         if len(graph) <= _MOST_NUMBERED:
             text = f"{agent}{'' if inside or agent in judged else '?'}"
             axes.text(
-                *place, text, ha="center", va="center", size=6.5, color="w" if inside or leak > 0.6 else "k"
+                x, y, text, ha="center", va="center", size=6.5, color="w" if inside or leak > 0.6 else "k"
             )
     if insiders:
         axes.plot([], [], "s", color=_INSIDER, markersize=6, label="the adversary's own")

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from gossipleak.benchmark.reporting.figures import style
@@ -95,7 +96,7 @@ class Panels:
 
     def picture(self, name: str, caption: str) -> Picture:
         """Puts one legend, with every line, under the panels, where it hides nothing."""
-        lines = {}
+        lines: dict[str, Line2D] = {}
         for axes, _ in self._panels:
             _number_short_log_axis(axes)
             lines |= {str(line.get_label()): line for line in axes.lines}

@@ -91,6 +91,10 @@ def looks(rows: pd.DataFrame) -> dict[str, Look]:
     return found
 
 
+def but(look: Look, **changes: Any) -> Look:
+    return look | changes
+
+
 def wrap(text: str, width: int, lines: int = 4) -> str:
     text = text.replace(" = ", "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}")
     return textwrap.fill(text, width, max_lines=lines, placeholder="...", break_on_hyphens=False)

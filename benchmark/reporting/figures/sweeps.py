@@ -32,7 +32,7 @@ def _lines(axes: Axes, rows: pd.DataFrame, x: str, y: str, looks: dict[str, styl
         values = own[y].clip(lower=LEAST_MSE) if y == "mse" else own[y]
         if own[x].isna().all():
             axes.plot(
-                [rows[x].min(), rows[x].max()], [values.mean()] * 2, label=name, **look | {"marker": ""}
+                [rows[x].min(), rows[x].max()], [values.mean()] * 2, label=name, **style.but(look, marker="")
             )
             continue
         axes.plot(own[x], values, label=name, **look)

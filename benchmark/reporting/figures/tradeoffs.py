@@ -51,9 +51,9 @@ def frontier(attacked: pd.DataFrame) -> Iterator[Picture]:
     panels, looks = Panels(rows, "accuracy of the average model", ""), style.looks(rows)
     for axes, own in panels:
         for row in records(own):
-            fill = {"fillstyle": "full" if row["conclusive"] else "none"}
+            fill = "full" if row["conclusive"] else "none"
             name = row["defense_name"]
-            axes.plot(row["accuracy"], row["leak"], label=name, **looks[name] | _POINT | fill)
+            axes.plot(row["accuracy"], row["leak"], label=name, fillstyle=fill, **looks[name] | _POINT)
         sure = own[own["conclusive"]]
         front = pareto_front(sure["accuracy"], sure["leak"])
         axes.step(front["accuracy"], front["leak"], color="#bbbbbb", zorder=1, label="Pareto front")
