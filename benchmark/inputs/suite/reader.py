@@ -184,9 +184,7 @@ def load(source: str | Path | Mapping[str, Any], overrides: Mapping[str, Any], s
         if "small" not in own:
             raise InputError(f"The suite {name!r} has no small setting. Add a [small] table, or use --set.")
         _assign(parts, own["small"], folder, ["description"])
-        own |= {
-            "description": text for key, text in own["small"].items() if str(key).lower() == "description"
-        }
+        own |= {key.lower(): text for key, text in own["small"].items() if str(key).lower() == "description"}
     _assign(parts, overrides, Path.cwd(), [])
     kind = match("kind of suite", str(own.get("kind", "attack")), ["attack", "convex"])
     files = [
