@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gossipleak.benchmark.judging import verdicts
-from gossipleak.benchmark.reporting import leakage, phrases
+from gossipleak.benchmark.reporting import leakage
 from gossipleak.benchmark.reporting.figures import style
 from gossipleak.benchmark.reporting.figures.panels import Panels, by_attack, file_name, left_out
 from gossipleak.benchmark.reporting.names import records
@@ -14,7 +14,7 @@ from gossipleak.benchmark.reporting.parts import Picture
 
 _AXES = {  # a scene is drawn by the first that shows a leak: the attacks' measure, a column, and its label
     "reidentified": ("ssim", "SSIM"),
-    "auc": ("auc", "membership AUC"),
+    "auc": ("auc", "AUC"),
     "recovered": ("recovered", "share rebuilt"),
 }
 _FEWEST = 3  # defenses in a scene that has a front worth drawing
@@ -60,7 +60,7 @@ def frontier(attacked: pd.DataFrame) -> Iterator[Picture]:
         measure = own["measure"].iloc[0]
         blind = {"reidentified": own["floor_ssim"].mean(), "auc": 0.5, "recovered": 0}[measure]
         axes.axhline(blind, label="a guess that saw no message", **style.FLOOR)
-        tried = phrases.listed(own["attack"].unique()) if own["attack"].nunique() < 3 else "the best attack"
+        tried = own["attack"].iloc[0] if own["attack"].nunique() == 1 else "the best attack"
         axes.set(
             ylabel=style.wrap(f"{_AXES[measure][1]} under {tried}", 30),
             ylim=(min(own["leak"].min(), blind) - 0.06, 1.06),
