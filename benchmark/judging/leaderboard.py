@@ -34,13 +34,23 @@ def _strongest(attacks: pd.DataFrame) -> dict[Any, Any]:
 
 
 def _standing(row: Mapping[Any, Any]) -> tuple[float, ...]:
-    """No leak found comes first, the more accurate ahead; then leaks, the smaller ahead; then the rest."""
+    """No leak found comes first, the more accurate ahead; then leaks, the smaller ahead; then the rest.
+
+    A violated bound is the worst of leaks.
+    """
     known = {name: 0 if pd.isna(value) else value for name, value in row.items()}
     if row["verdict"] == verdicts.WITHIN:
         return 1, known["epsilon"], -known["accuracy"]
     if row["verdict"] in verdicts.LEAKING:
         images = max(known["reidentified"], known["recovered"])
-        return 2, images, known["ssim"], known["epsilon_lower"], known["auc"]
+        return (
+            2,
+            row["verdict"] == verdicts.VIOLATED,
+            images,
+            known["ssim"],
+            known["epsilon_lower"],
+            known["auc"],
+        )
     return 3 * (row["verdict"] != verdicts.NO_LEAK), -known["accuracy"]
 
 

@@ -78,7 +78,7 @@ def _rule(own: Evidence | None, control: Evidence | None, standing: Standing) ->
         return VIOLATED, _joined(violation, failed)
     if own and own.leaks:
         verdict = WITHIN if standing.epsilon <= EMPTY_EPSILON else LEAKS
-        return verdict, failed or (standing.fault and f"and {standing.fault}")
+        return verdict, failed or (standing.fault and f"it also does not learn: {standing.fault}")
     if standing.fault:
         return NO_LEARNING, _joined(lost, standing.fault)
     if own is None:

@@ -1,6 +1,5 @@
 """Tables, report cards and forecasts, on standard output."""
 
-import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import zip_longest
@@ -131,8 +130,6 @@ def _card_lines(card: Card, screen: _Screen) -> list[Text]:
 
 
 def print_report(presentation: Presentation) -> None:
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="replace")  # a name must not fail on a legacy code page
     report, folder, screen = presentation.report, presentation.folder, _Screen()
     if report.card:
         screen.show(_card_lines(report.card, screen))

@@ -12,7 +12,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from gossipleak.benchmark.running import cluster
+from gossipleak.benchmark.running.backends import cluster
 
 
 def test_a_read_only_install_with_no_home_and_ascii_output_lists_everything(root):
