@@ -15,6 +15,8 @@ from gossipleak.attacks.interface.view import Unsupported, View
 
 _SAMPLES = 4096  # weights of each run
 _SPAN = 4  # rounds read for one gradient: its own, the next, and two before
+_RUNS = 2  # that are fitted
+_PILOT_ROUNDS, _FAINT = 12, 0.25
 _EXACT = 1e-5  # share of a gradient's variance that rounding may leave unexplained
 
 
@@ -29,12 +31,7 @@ class _Recipe:
 class Roundwise:
     recipes: dict[int, _Recipe]  # by the round after the gradient's
     decoded: bool
-
-    @property
-    def reading(self) -> float:
-        """The cosine with the true gradient that a typical round attains."""
-        errors = sorted(recipe.error for recipe in self.recipes.values())
-        return (1 - errors[len(errors) // 2] ** 2) ** 0.5
+    reading: float  # the cosine with the true gradient that a typical round attains
 
     def apply(self, view: View) -> Iterator[Estimate]:
         reader, device = Channels(view, self.decoded), view.model.device
@@ -77,12 +74,12 @@ def _recipe(features: dict[str, Tensor], own: list[Tensor], earlier: list[Tensor
     return _Recipe(list(features), both, 0.0 if error <= _EXACT else error**0.5)
 
 
-def fit(view: View, decoded: bool) -> Roundwise:
-    samples, runs = regression.coordinates(view.model.size, _SAMPLES), range(2)
-    shadows = ShadowRuns(view, Cast(runs, runs), [view.victim], channels.senders_read(view))
+def _recipes(view: View, decoded: bool, loud: bool = False) -> dict[int, _Recipe]:
+    samples, runs = regression.coordinates(view.model.size, _SAMPLES), range(_RUNS + 2 * loud)
+    shadows = ShadowRuns(view, Cast(runs, runs, loud=loud), [view.victim], channels.senders_read(view))
 
     def sampled(values: Tensor) -> Tensor:
-        return values.cpu()[:, samples].nan_to_num(0, 0, 0)
+        return values.cpu()[:_RUNS, samples].nan_to_num(0, 0, 0)
 
     reader, recipes = Channels(view, decoded), {}
     recent = deque([{} if shadows.start is None else {"start": sampled(shadows.start)}], _SPAN)
@@ -96,6 +93,20 @@ def fit(view: View, decoded: bool) -> Roundwise:
             recipes[shadow.heard.index] = _recipe(features, own, earlier, place)
         earlier, own = own, [sampled(gradient) for gradient in shadow.gradients[view.victim]]
         place = sampled(shadow.places[0]) if own else None
+    return recipes
+
+
+def _reading(recipes: dict[int, _Recipe]) -> float:
+    errors = sorted(recipe.error for recipe in recipes.values())
+    return (1 - errors[len(errors) // 2] ** 2) ** 0.5
+
+
+def fit(view: View, decoded: bool) -> Roundwise:
+    """The first few rounds tell whether the shadow victims must be made louder."""
+    pilot = _recipes(view.until(_PILOT_ROUNDS), decoded)
+    if pilot and _reading(pilot) < _FAINT:
+        return Roundwise(_recipes(view, decoded, loud=True), decoded, _reading(pilot))
+    recipes = _recipes(view, decoded)
     if not recipes:
         raise Unsupported("messages, and it hears none")
-    return Roundwise(recipes, decoded)
+    return Roundwise(recipes, decoded, _reading(recipes))

@@ -38,11 +38,12 @@ def test_decor_with_its_masks_reused_violates_its_bound(run):
                 agents.memory["masks"] = agents.pair_noise()
             return agents.memory["masks"]
 
-    network = {"network": {"topology": "complete", "agents": 40}, "training.rounds": 60}
-    assert (
-        audited(run, {"name": "reusing", "epsilon": 1, "mask": 8, "eta": 0.05}, **network)["verdict"]
-        == "bound violated"
-    )
+    # Forty agents pool their noise, so each adds little, and one image in a batch of two stands out.
+    suite = {"network": {"topology": "complete", "agents": 40}, "data.resize": 8, "victim.images": 100}
+    suite |= {"training.rounds": 150, "training.batch_size": 2, "trials": 2}
+    defense = {"name": "reusing", "epsilon": 1, "mask": 4, "eta": 0.02}
+    row = audited(run, defense, attacks=[CANARY | {"canaries": 200}], **suite)
+    assert row["verdict"] == "bound violated"
 
 
 def test_correct_dp_sgd_stays_within_its_bound_and_a_blind_attack_shows_nothing(run):
