@@ -37,13 +37,12 @@ class _Wired(Agents):
 def _play(
     algorithm: Algorithm, start: Tensor, disturbed: int | None = None, script: list[Message] | None = None
 ) -> tuple[Tensor, list[Message]]:
-    """The last models, (rows, D), and all messages. Row `disturbed` has another start and other data."""
+    """The last models, (rows, D), and all messages. Row `disturbed` has other data."""
     rows = _GRAPH.agents * _RUNS
     optima = Draws.seeded(rows, "optima").normal(start.expand(rows, -1)) / 8
     starts = start.repeat(rows, 1)
     if disturbed is not None:
         optima[disturbed] *= -3
-        starts[disturbed] *= 2
 
     def quadratic(at: Tensor, draws: Draws) -> Batch:
         return KnownBatch((at - optima) / 8, at.new_ones(rows, 1))
@@ -102,13 +101,15 @@ def _rows_meet(algorithm: Algorithm, start: Tensor, models: Tensor, messages: li
             before[unaffected], after[unaffected], atol=1e-6
         )
 
-    for row in (0, len(rows) - 1):  # with the same messages delivered, nothing of one row can show in another
+    for row, neighbour in ((0, _RUNS), (len(rows) - 1, len(rows) - 1 - _RUNS)):  # the two ends of the path
+        # With the same messages delivered, nothing of one row's data can show in another.
         changed, sent = _play(algorithm, start, row, messages)
         pairs = [(models, changed), *((old.symbols, new.symbols) for old, new in zip(messages, sent))]
         if any(differ(before, after, rows != row) for before, after in pairs):
             return True
-    # What row 0 broadcasts can reach only itself and its one neighbour.
-    altered = [
-        Message(x.symbols + (rows == 0)[:, None]) if len(x.symbols) == len(rows) else x for x in messages
-    ]
-    return differ(models, _play(algorithm, start, None, altered)[0], (rows != 0) & (rows != _RUNS))
+        # What the row broadcasts can reach only itself and its one neighbour.
+        mark = (rows == row)[:, None]
+        altered = [Message(x.symbols + mark) if len(x.symbols) == len(rows) else x for x in messages]
+        if differ(models, _play(algorithm, start, None, altered)[0], (rows != row) & (rows != neighbour)):
+            return True
+    return False

@@ -103,7 +103,7 @@ def test_membership_finds_members_and_its_null_control_does_not(run):
 def test_against_images_never_held_every_attack_is_at_chance(run):
     entries = [{"name": name} | BRIEF.get(name, {}) for name in ATTACKS.classes if name != "membership"]
     table = run({"trials": 24, "training.rounds": 2, "defenses": ["dpsgd"], "attacks": entries}).summary
-    assert (table["null_reidentified"] <= 2 / 24).all()
+    assert (table["null_reidentified"].fillna(table["null_recovered"]) <= 2 / 24).all()
     assert table["reidentified"].max() == 1
 
 

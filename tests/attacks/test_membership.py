@@ -61,7 +61,7 @@ def test_the_rounding_likelihood_is_the_frequency_of_what_the_defense_sends(name
 
 def test_two_ternary_messages_give_a_single_image_away(run):
     suite = {"model": "mlp", "trials": 24, "training.rounds": 2, "attacks": ["likelihood"]}
-    assert run(suite | {"defenses": ["ternary"]}).tables["membership"]["auc"].item() > 0.8
+    assert run(suite | {"defenses": ["ternary"]}).tables["membership"]["auc"].iloc[-1] > 0.8
 
 
 def test_two_exact_messages_give_a_whole_batch_away(run):

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from gossipleak.benchmark.judging import canaries, roc
+from gossipleak.benchmark.training import planting
 from gossipleak.gossip.errors import InputError
 
 
@@ -56,7 +57,7 @@ def test_impossible_counts_are_refused():
 
 
 def test_worst_case_canaries_are_distinct_images_of_every_class():
-    images, labels = canaries.worst_case(200, (3, 7, 9), 4, np.random.default_rng(0))
+    images, labels = planting.worst_case(200, (3, 7, 9), 4, np.random.default_rng(0))
     assert (images.shape, images.dtype, images.min(), images.max()) == ((200, 3, 7, 9), np.float32, 0, 1)
     assert len(np.unique(images, axis=0)) == 200
     assert set(labels) == {0, 1, 2, 3}

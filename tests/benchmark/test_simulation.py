@@ -82,7 +82,7 @@ def test_a_run_that_diverges_is_reported_and_the_suite_goes_on(run):
         {
             "model": "mlp",
             "defenses": [{"name": "dpsgd", "eta": [0.1, 1e30]}],
-            "attacks": ["membership", "analytic"],
+            "attacks": ["membership", "analytic", {"name": "analytic", "round": 20}],
         }
     )
     assert results.summary["verdict"][0] == "leaks"

@@ -73,7 +73,7 @@ def test_granted_labels_and_a_private_start_are_told_in_the_table(spy):
     assert view.labels.shape == (1,)
     assert not torch.equal(rounds[0].messages[0], rounds[0].messages[1])
     assert "granted" in (results.folder / "summary.md").read_text()
-    assert "start=private" in (results.folder / "summary.md").read_text()
+    assert "private start" in (results.folder / "summary.md").read_text()
 
 
 def test_an_attack_that_lacks_messages_is_never_counted_as_the_defense_holding(run):
