@@ -15,6 +15,15 @@ from gossipleak.gossip.model import Model
 _MOST_GUESSES = 8  # at the number of classes that saved weights are for
 
 
+def _output_widths(blueprint: Blueprint) -> set[int]:
+    """How many classes the saved weights may be for. A width that a later layer reads is a hidden one."""
+    widths: set[int] = set()
+    for tensor in (blueprint.state or {}).values():
+        if tensor.ndim > 1:
+            widths = widths - {tensor.shape[1]} | {len(tensor)}
+    return widths
+
+
 class Materials:
     def __init__(self) -> None:
         self._load = cache(sources.load)
@@ -53,10 +62,8 @@ class Materials:
         if not setup.weights:
             return None
         data, blueprint = self._pair(setup, keep_labels=True)
-        widths = {len(tensor) for tensor in (blueprint.state or {}).values() if tensor.ndim}
-        for classes in [data.classes, *sorted(width for width in widths if width > data.classes)][
-            :_MOST_GUESSES
-        ]:
+        wider = sorted(width for width in _output_widths(blueprint) if width > data.classes)
+        for classes in [data.classes, *wider][:_MOST_GUESSES]:
             candidate = replace(blueprint, classes=classes)
             try:
                 candidate.checked(2)

@@ -110,9 +110,7 @@ def _spellings(
         "." in key for key in names.values()
     ):
         names = {name: key.partition(".")[2] for name, key in names.items()}
-        # A bare "weight" would match one layer of any larger model.
-        if len(saved) == len(names) or any("." in key for key in names.values()):
-            yield saved, names
+        yield saved, names
 
 
 def _prefixes(saved: Mapping[str, Tensor], wanted: set[str]) -> list[str]:
