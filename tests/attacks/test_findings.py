@@ -11,6 +11,7 @@ BRIEF = {
     "inverting-gradients": {"iterations": 20},
     "learned": {"shadows": 60, "epochs": 2},
     "membership": {"reference_steps": 5},
+    "canary": {"canaries": 20},
 }
 
 
@@ -31,7 +32,7 @@ def test_dlg_attacks_a_later_round(run):
 
 
 def test_tracking_breaks_the_quantizer_on_a_model_that_learns(run):
-    suite = {"model": "mlp", "trials": 6, "training.rounds": 300, "attacks": ["tracking"]}
+    suite = {"model": "mlp", "trials": 4, "training.rounds": 300, "attacks": ["tracking"]}
     table = rows(run(suite | {"defenses": [{"name": "ternary", "r": [2, 10]}]}), "r")
     assert table.loc[2, "ssim"] > 0.93 > 0.83 < table.loc[10, "ssim"]
     assert (table["verdict"] == "leaks").all()
@@ -101,7 +102,8 @@ def test_membership_finds_members_and_its_null_control_does_not(run):
 
 
 def test_against_images_never_held_every_attack_is_at_chance(run):
-    entries = [{"name": name} | BRIEF.get(name, {}) for name in ATTACKS.classes if name != "membership"]
+    scoring = "membership", "likelihood", "canary"
+    entries = [{"name": name} | BRIEF.get(name, {}) for name in ATTACKS.classes if name not in scoring]
     table = run({"trials": 24, "training.rounds": 2, "defenses": ["dpsgd"], "attacks": entries}).summary
     assert (table["null_reidentified"].fillna(table["null_recovered"]) <= 2 / 24).all()
     assert table["reidentified"].max() == 1

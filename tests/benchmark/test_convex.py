@@ -26,7 +26,7 @@ def test_the_fitted_rate_is_the_exponent():
 
 @pytest.mark.figures
 def test_the_error_falls_for_every_r_and_a_larger_r_overshoots_more():
-    results = gossipleak.run("paper-convex", small=True)
+    results = gossipleak.run("paper-convex", small=True, jobs=1)
     table = results.summary.sort_values("r")
     assert (table["agent_error"] < table["peak_error"] / 2).all()
     assert (table["average_error"] < table["first_error"] / 4).all()

@@ -57,11 +57,13 @@ def test_colour_photographs_and_an_own_cnn_go_from_one_suite_file_to_a_report(cl
     assert "under 100 candidates" in Path("out/summary.md").read_text()
 
 
-@pytest.mark.parametrize(("rule", "images"), [("frozen", 1), ("batch", 2)])
-def test_resnet18_with_batchnorm_runs_on_colour_images(run, rule, images):
+@pytest.mark.parametrize(
+    ("model", "rule", "images"), [("shufflenet_v2_x0_5", "frozen", 1), ("resnet18", "batch", 2)]
+)
+def test_torchvision_models_with_batchnorm_run_on_colour_images(run, model, rule, images):
     np.savez("colour.npz", images=np.random.default_rng(0).random((30, 32, 32, 3)), labels=np.arange(30) % 3)
     suite = {
-        "model": "resnet18",
+        "model": model,
         "data.source": "colour.npz",
         "batchnorm": rule,
         "victim.images": images,
