@@ -96,15 +96,19 @@ def test_a_transcript_of_format_1_still_opens(root):
 
 
 @pytest.mark.parametrize(
-    ("kind", "table", "column", "values"),
+    ("folder", "table", "column", "values"),
     [
-        ("attack", "summary", "ssim", [0.954997, 0.0760185]),
-        ("attack", "membership", "accuracy", [0.131, 0.133]),
-        ("convex", "summary", "agent_error", [3.09819]),
-        ("audit", "summary", "delta_estimate", [0.279, 0.454]),
+        ("v1-attack", "summary", "ssim", [0.954997, 0.0760185]),
+        ("v1-attack", "membership", "accuracy", [0.131, 0.133]),
+        ("v1-convex", "summary", "agent_error", [3.09819]),
+        ("v1-audit", "summary", "delta_estimate", [0.279, 0.454]),
+        ("v2-attack", "membership", "auc", [1.0, 0.9]),
+        ("v2-attack", "canaries", "epsilon_lower", [1.25892, 0.248031]),
+        ("v2-convex", "summary", "agent_error", [3.09819]),
+        ("v2-audit", "summary", "delta_estimate", [0.279, 0.454]),
     ],
 )
-def test_results_of_format_1_still_open_and_report(root, kind, table, column, values):
-    results = gossipleak.report(root / "tests/fixtures" / f"v1-{kind}", out="out")
+def test_results_of_every_format_still_open_and_report(root, folder, table, column, values):
+    results = gossipleak.report(root / "tests/fixtures" / folder, out="out")
     assert results.tables[table][column].tolist() == pytest.approx(values, rel=1e-4)
     assert all(Path("out", place).exists() for place in results.trials.get("images", []))
