@@ -16,6 +16,7 @@ from gossipleak.benchmark.running.output.stored import Stored
 
 Row = Mapping[Any, Any]
 _ALWAYS_STATED = ("source", "topology", "agents", "rounds", "batch_size")
+_PLAIN = {"local_steps": "1", "momentum": "0", "sampling": "replacement", "evaluate": "test"}  # go unsaid
 _UNKNOWN = "default"  # a default that the manifest does not give
 
 
@@ -101,7 +102,8 @@ class Names:
     def _setting(self, row: Row, without: Collection[str] = ()) -> list[str]:
         known = self.settings(row)
         swept = _keys(self._settings[row["run"], row.get("model")])
-        return [phrases.setting(key, known.get(key, UNSET)) for key in swept if key not in without]
+        values = {key: known.get(key, UNSET) for key in swept if key not in without}
+        return [phrases.setting(key, value) for key, value in values.items() if value != _PLAIN.get(key)]
 
     def _scene(self, row: Row, without: Collection[str] = ()) -> tuple[str, ...]:
         """The phrases that tell the row's scene and threat from others."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -38,7 +39,9 @@ def by_attack(rows: pd.DataFrame) -> pd.DataFrame:
 
 def ticks_at(axes: Axes, values: pd.Series) -> None:
     if len(places := sorted(values.dropna().unique())) <= _MOST_TICKS:
-        axes.set_xticks(places, [f"{place:g}" for place in places])
+        along = axes.xaxis.get_transform().transform(places)
+        crowded = [*(after - here < (along[-1] - along[0]) / 14 for here, after in pairwise(along)), False]
+        axes.set_xticks(places, ["" if skip else f"{place:g}" for place, skip in zip(places, crowded)])
 
 
 def _power(value: float, _: object) -> str:

@@ -60,6 +60,7 @@ def frontier(attacked: pd.DataFrame) -> Iterator[Picture]:
         measure = own["measure"].iloc[0]
         blind = {"reidentified": own["floor_ssim"].mean(), "auc": 0.5, "recovered": 0}[measure]
         axes.axhline(blind, label="a guess that saw no message", **style.FLOOR)
+        axes.locator_params("x", nbins=5)
         tried = own["attack"].iloc[0] if own["attack"].nunique() == 1 else "the best attack"
         axes.set(
             ylabel=style.wrap(f"{_AXES[measure][1]} under {tried}", 30),
