@@ -69,9 +69,7 @@ def kinds(rows):
         defense, options = stacked if row.defense == "private-choco" else (row.defense, row.options)
         options = frozenset(filter(None, options.split(", ")))
         others = frozenset(option for option in options if not option.startswith(("eta=", "a1=")))
-        uneven = (
-            "by-label" in row.setting or row.victim_images == ""
-        )  # ordinary agents are tuned on uneven data
+        uneven = "by-label" in row.setting or row.victim_images == ""  # ordinary agents are tuned there
         yield (row.victim_images, uneven, defense, row.r, others), options
 
 
