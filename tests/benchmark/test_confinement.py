@@ -25,7 +25,11 @@ SUITE = {
     "attacks": ["analytic"],
 }
 FILES = ["manifest.json", "trials.csv", "summary.md", "gallery.npz", "resolved.toml", "report.html", "TRIAL"]
-FILES += [".gossipleak.lock", ".gossipleak.json", f".trials.csv.{os.getpid()}.partial"]
+FILES += [
+    ".gossipleak.lock",
+    ".gossipleak.json",
+    pytest.param(f".trials.csv.{os.getpid()}.partial", id="partial"),
+]
 FOLDERS = ["figures", "store", "logs", "transcripts", "earlier", "earlier/1", ".scratch"]
 
 
