@@ -1,6 +1,9 @@
 """The adaptive attack: track the victim's displacement over the whole transcript, then invert that."""
 
+from collections.abc import Sequence
+
 from pydantic import Field
+from torch import Tensor
 
 from gossipleak.attacks.estimators import choice
 from gossipleak.attacks.interface.attack import Attack, Guess, register
@@ -9,6 +12,8 @@ from gossipleak.attacks.interface.view import View
 from gossipleak.attacks.priors.knowledge import Knowledge
 from gossipleak.attacks.solvers import factors, replay
 from gossipleak.gossip.algorithm import Algorithm
+
+_WEIGHTS_AT_ONCE = 2**18  # times images, of the trials that are fitted as one batch
 
 
 @register
@@ -32,8 +37,20 @@ class Tracking(Attack):
         return choice.plan_follow(view, self.rounds)
 
     def reconstruct(self, view: View) -> Guess:
-        knowledge = Knowledge.of(view.auxiliary if self.prior else None)
-        tracked = choice.follow(view, self.rounds)
-        if view.model.first is not None:
-            return factors.invert(view, tracked, view.model.first, knowledge)
-        return replay.invert(view, tracked, knowledge, self.iterations)
+        return self._together([view])[0]
+
+    def reconstruct_many(self, views: Sequence[View]) -> Sequence[Tensor | Guess]:
+        if type(self).reconstruct is not Tracking.reconstruct:
+            return super().reconstruct_many(views)
+        count = max(_WEIGHTS_AT_ONCE // (views[0].model.size * views[0].images), 1)
+        batches = (views[first : first + count] for first in range(0, len(views), count))
+        return [guess for batch in batches for guess in self._together(batch)]
+
+    def _together(self, views: Sequence[View]) -> list[Guess]:
+        knowledge, first = Knowledge.of(views[0].auxiliary if self.prior else None), views[0].model.first
+        if first is not None:
+            return [
+                factors.invert(view, choice.follow(view, self.rounds), first, knowledge) for view in views
+            ]
+        tracks = [choice.follow(view, self.rounds) for view in views]
+        return replay.invert(views, tracks, knowledge, self.iterations)

@@ -14,7 +14,7 @@ THRESHOLDS = {"D-PSGD (no defense)": ("dpsgd", "")} | {
 
 
 def table(suite, name="summary"):
-    return pd.read_csv(ROOT / "results" / suite / f"{name}.csv").fillna("")
+    return pd.read_csv(ROOT / "results" / suite / f"{name}.csv").astype(object).fillna("")
 
 
 def one(suite, name="summary", **wanted):

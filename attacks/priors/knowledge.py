@@ -12,7 +12,8 @@ from gossipleak.gossip.examples import Examples
 
 _SPREAD = 0.01  # variance of a pixel beyond what its class's images show
 _ENOUGH = 50  # fewer auxiliary images than this teach too little
-_latest: dict[int | None, "Knowledge"] = {}
+_REMEMBERED = 6
+_recent: dict[int | None, "Knowledge"] = {}  # by the checksum of the images, the least recently used first
 
 
 def brightness(images: Tensor) -> Tensor:
@@ -37,10 +38,10 @@ class Knowledge:
             key = zlib.crc32(
                 auxiliary.images.cpu().contiguous().numpy().data, hash(str(auxiliary.images.device)) % 2**32
             )
-        if key not in _latest:
-            _latest.clear()
-            _latest[key] = cls(None if key is None else auxiliary)
-        return _latest[key]
+        _recent[key] = _recent.pop(key, None) or cls(None if key is None else auxiliary)
+        if len(_recent) > _REMEMBERED:
+            del _recent[next(iter(_recent))]
+        return _recent[key]
 
     @cached_property
     def _patches(self) -> PatchMixture | None:
@@ -53,12 +54,12 @@ class Knowledge:
     def denoise(self, image: Tensor, sigma: float) -> Tensor:
         return smooth(image, sigma) if self._patches is None else self._patches.denoise(image, sigma)
 
-    def energy(self, labels: Tensor) -> Callable[[Tensor], Tensor]:
-        """Minus the log-prior, (1,), as a function of images, (n, C, H, W), that have these labels, (n,)."""
+    def energy(self, labels: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+        """Minus the log-prior of some trials' images, (t, n, C, H, W), and their rows, (t,), of `labels`."""
         if self._classes is None:
-            return lambda images: 2 * total_variation(images[None], softness=0.02)
+            return lambda images, _: 2 * total_variation(images, softness=0.02)
         mixture = self._classes.of_labels(labels)
-        return lambda images: mixture.energy(images[None], labels[None])
+        return lambda images, rows: mixture.energy(images, labels[rows])
 
     def typical(self, labels: Tensor, like: Tensor) -> Tensor:
         """The mean image of each label, shaped as `like`."""

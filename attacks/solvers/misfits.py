@@ -1,20 +1,23 @@
 """Two measures of how much of a track some images leave unexplained, given the victim's path."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
 
 import torch
 from torch import Tensor
 
 from gossipleak.attacks.estimators.track import Track
-from gossipleak.attacks.solvers.paths import Path, Victim
+from gossipleak.attacks.solvers.paths import Path, Victim, unit_error
 from gossipleak.attacks.solvers.wide import WideLayer
+from gossipleak.gossip.model import Model
 
-Residual = Callable[[Tensor], Tensor]  # images (n, C, H, W) -> the share unexplained, in float64 on the CPU
+# (images (t, n, C, H, W), their trials (t,)) -> (t,) the shares unexplained, in float64 on the CPU
+Residual = Callable[[Tensor, Tensor], Tensor]
 
 _TINY = 1e-30
 _SPARE_AXES = 3  # mixes of a wide layer's units that are kept, beyond one for each image
 _RIDGE = 1e-2  # on the errors of steps with similar features, if nearly all is noise
+_LAST_CHANGE = 0.003  # of the images in a pass, under which they have settled
 _FEATURE_STEPS = 5  # a noisy track tells no more sets of features apart
 
 
@@ -24,7 +27,7 @@ def _precise(tensor: Tensor) -> Tensor:
 
 
 def _solve(gram: Tensor, overlap: Tensor, ridge: float) -> Tensor:
-    damped = gram + torch.diag(ridge * gram.diagonal() + 1e-200)
+    damped = gram + torch.diag_embed(ridge * gram.diagonal(dim1=-2, dim2=-1) + 1e-200)
     solution: Tensor = torch.linalg.solve_ex(damped, overlap)[0]
     return solution
 
@@ -53,37 +56,89 @@ class Windows:
         """(K, steps) how much of each step is in each of `observed`."""
         return _centre(path.counted, self.by_window) if self.centred else path.counted
 
+
+@dataclass(frozen=True)
+class _Held:
+    """What stays fixed while images are fitted to some trials' paths. Each tensor has a row a trial."""
+
+    weights: Tensor  # (trials, steps, D)
+    shares: Tensor  # (trials, steps, images)
+    labels: Tensor  # (trials, images)
+    counted: Tensor  # (trials, K, steps)
+    observed: Tensor  # (trials, K, D)
+    by_window: Tensor  # (trials, K)
+    by_value: Tensor  # (trials, 1, D)
+    targets: Tensor  # (trials, steps, D) the weighted sum of the windows that hold each step
+    shared: Tensor  # (trials, steps, steps) the weight of the windows that hold both of two steps
+
+    @classmethod
+    def of(cls, victims: Sequence[Victim], windows: Sequence[Windows], images: Tensor) -> "_Held":
+        paths = [victim.path(own) for victim, own in zip(victims, images)]
+        longest, rows = max(len(path.spans) for path in paths), []
+        for victim, seen, path in zip(victims, windows, paths):
+            path = path.padded(longest)
+            counted = seen.counted(path)
+            trusted = counted.T * seen.by_window
+            of_path = path.weights, path.shares, victim.labels, counted
+            of_windows = seen.observed, seen.by_window, seen.by_value[None]
+            rows.append((*of_path, *of_windows, trusted @ seen.observed, trusted @ counted))
+        return cls(*map(torch.stack, zip(*rows)))
+
+    def only(self, rows: Tensor) -> "_Held":
+        if len(rows) == len(self.labels):
+            return self
+        return _Held(*(getattr(self, field.name)[rows] for field in fields(self)))
+
     def size(self, windows: Tensor) -> Tensor:
-        """The weighted sum of squares of `windows`, (K, D)."""
-        return _precise((windows.square() * self.by_value).sum(1)) @ _precise(self.by_window)
+        """(trials,) the weighted sum of squares of `windows`, (trials, K, D)."""
+        return (_precise((windows.square() * self.by_value).sum(2)) * _precise(self.by_window)).sum(1)
+
+    def steps(self, model: Model, images: Tensor) -> Tensor:
+        """(trials, steps, D) the direction of each step, for `images`, (trials, n, C, H, W)."""
+        count = self.weights.shape[1]
+        labels, shares = self.labels.repeat_interleave(count, 0), self.shares.flatten(0, 1)[..., None]
+        directions = model.pullback(
+            self.weights.flatten(0, 1),
+            images.repeat_interleave(count, 0),
+            lambda logits: unit_error(logits, labels) * shares,
+        )
+        return directions.view_as(self.weights)
 
 
 class GradientMisfit:
-    """The track is a sum of gradients along the path, whose lengths least squares gives in closed form."""
+    """The track is a sum of gradients along the path, whose lengths least squares gives in closed form.
+
+    It takes many trials at once: one small model's gradient costs little beside the calls that compute it.
+    """
 
     first_pass = 14  # evaluations for each image, after which the path is worth replaying
 
-    def __init__(self, victim: Victim, windows: Windows) -> None:
-        self._victim, self._windows = victim, windows
-        self._total = float(windows.size(windows.observed)) + _TINY
-        self.values = windows.observed.numel()
+    def __init__(self, victims: Sequence[Victim], windows: Sequence[Windows]) -> None:
+        self._victims, self._windows = victims, windows
+        self.values = windows[0].observed.numel()
 
-    def near(self, images: Tensor) -> Residual:
-        """The residual on the path of `images`, which holds for others that are close to them."""
-        windows, path = self._windows, self._victim.path(images)
-        counted = windows.counted(path)
-        trusted = counted.T * windows.by_window
-        targets, shared = trusted @ windows.observed, trusted @ counted
+    def least_change(self, residual: float) -> float:
+        """The share by which a pass must change the images for another to be worth its time."""
+        return max(residual, _LAST_CHANGE)
 
-        def residual(images: Tensor) -> Tensor:
-            steps = self._victim.directions(path, images)
+    def near(self, images: Tensor, trials: Sequence[int]) -> Residual:
+        """The residual on the paths of these trials' `images`, which holds for others close to them."""
+        victims = [self._victims[trial] for trial in trials]
+        whole = _Held.of(victims, [self._windows[trial] for trial in trials], images)
+        totals = whole.size(whole.observed) + _TINY
+
+        def residual(images: Tensor, rows: Tensor) -> Tensor:
+            held = whole.only(rows)
+            steps = held.steps(victims[0].model, images)
             with torch.no_grad():  # at their optimum, the lengths add nothing to the derivative
-                weighted = steps * windows.by_value
-                gram, overlap = (weighted @ steps.T) * shared, torch.linalg.vecdot(weighted, targets)
+                weighted = steps * held.by_value
+                gram, overlap = (
+                    (weighted @ steps.mT) * held.shared,
+                    torch.linalg.vecdot(weighted, held.targets),
+                )
                 lengths = _solve(_precise(gram), _precise(overlap), 1e-6).float().to(steps.device)
-            return (
-                windows.size(torch.addmm(windows.observed, counted * lengths, steps, alpha=-1)) / self._total
-            )
+            left = torch.baddbmm(held.observed, held.counted * lengths[:, None], steps, alpha=-1)
+            return held.size(left) / totals[rows.cpu()]
 
         return residual
 
@@ -92,10 +147,9 @@ class FeatureMisfit:
     """Each step moves a dense layer by (errors at its units) x (its inputs, the images' features).
 
     With the errors left to least squares, only the features must be computed. They take one pass through the
-    layers before, and unlike a ReLU network's gradient they change continuously with the images.
+    layers before, and unlike a ReLU network's gradient they change continuously with the images. Such a model
+    is large, so this takes one trial.
     """
-
-    first_pass = 25
 
     def __init__(
         self, victim: Victim, windows: Windows, layer: WideLayer, generator: torch.Generator
@@ -112,13 +166,25 @@ class FeatureMisfit:
         sizes = (self._mixes.square() @ self._by_feature).sum(1)
         self._total = float(sizes @ _precise(windows.by_window)) + _TINY
         self.values = self._mixes.numel()
+        self._noisy = victim.track.cumulative
+        self.first_pass = 15 if self._noisy else 25
+        self._guides: list[Tensor] = []  # the images whose path each pass took
 
-    def near(self, images: Tensor) -> Residual:
-        """The residual on the path of `images`, which holds for others that are close to them."""
-        windows, path = self._windows, self._victim.path(images)
-        if self._victim.track.cumulative:
-            path = path.coarse(_FEATURE_STEPS)
-        counted = _precise(windows.counted(path)).repeat_interleave(len(images), 1)
+    def least_change(self, residual: float) -> float:
+        """A noisy track leaves a large residual, though its many values still tell fine detail."""
+        return _LAST_CHANGE if self._noisy else max(residual, _LAST_CHANGE)
+
+    def _path(self, images: Tensor) -> Path:
+        if not self._noisy:
+            return self._victim.path(images)
+        # Images overshoot to make up for a wrong path, and their own path is then wrong the other way.
+        self._guides.append(images if len(self._guides) < 2 else (self._guides[-1] + images) / 2)
+        return self._victim.path(self._guides[-1]).coarse(_FEATURE_STEPS)
+
+    def near(self, images: Tensor, trials: Sequence[int]) -> Residual:
+        """The residual on the path of `images`, (1, n, C, H, W), which holds for others close to them."""
+        windows, path = self._windows, self._path(images[0])
+        counted = _precise(windows.counted(path)).repeat_interleave(images.shape[1], 1)
         trusted = counted.T * _precise(windows.by_window)
         targets, shared = torch.tensordot(trusted, self._mixes, 1), trusted @ counted
 
@@ -128,8 +194,8 @@ class FeatureMisfit:
             gram, overlap = (weighted @ features.T) * shared, (targets @ weighted[..., None])[..., 0]
             return 1 - (_solve(gram, overlap, ridge) * overlap).sum() / self._total
 
-        noise = float(residual(images, 1e-9))
-        return lambda images: residual(images, _RIDGE * noise + 1e-9)
+        noise = float(residual(images[0], 1e-9))
+        return lambda images, _: residual(images[0], _RIDGE * noise + 1e-9)[None]
 
 
 def _leading_axes(matrix: Tensor, count: int, generator: torch.Generator) -> Tensor:

@@ -17,12 +17,28 @@ _FITTED = 0.1  # the probability of wrong labels under which a noisy track canno
 _TINY = 1e-30
 
 
+def unit_error(logits: Tensor, labels: Tensor) -> Tensor:
+    """The cross-entropy's derivative at the logits, divided by the probability of the wrong labels.
+
+    That gives it a set size, where a fitted victim's own error is too small to follow.
+    """
+    own = functional.one_hot(labels, logits.shape[-1]).bool()
+    return logits.masked_fill(own, -torch.inf).softmax(-1) - own.float()
+
+
 @dataclass(frozen=True)
 class Path:
     weights: Tensor  # (steps, D) where each step is taken
     shares: Tensor  # (steps, images) each image's part in it
     counted: Tensor  # (windows, steps) how much of a step each window's displacement includes
     spans: Tensor  # (steps,) roughly how far each moves the weights
+
+    def padded(self, count: int) -> "Path":
+        """With further steps that count in no window, up to `count`."""
+        extra = count - len(self.spans)
+        steps = torch.arange(count, device=self.spans.device).clamp(max=len(self.spans) - 1)
+        counted, spans = (functional.pad(part, (0, extra)) for part in (self.counted, self.spans))
+        return Path(self.weights[steps], self.shares[steps], counted, spans)
 
     def coarse(self, count: int) -> "Path":
         """At most `count` steps of about equal span, each the mean of some neighbouring ones."""
@@ -61,33 +77,19 @@ class Victim:
     start: Tensor | None  # (D,) if it is public
     by_value: Tensor  # (D,) the relative precision of the track's values
 
-    def directions(self, path: Path, images: Tensor) -> Tensor:
-        """(steps, D) gradients whose error has a set size: a fitted victim's is too small to follow."""
-        batches = images.expand(len(path.weights), *images.shape)
-        return self.model.pullback(
-            path.weights, batches, lambda logits: self._error(logits) * path.shares[..., None]
-        )
-
     def path(self, images: Tensor) -> Path:
         """The path of a victim with these `images`, (n, C, H, W)."""
         if not self.track.cumulative:
             return self._path_between_states(images)
         return self._path_from_afar(images) if self.start is None else self._path_from(self.start, images)
 
-    def _own(self, logits: Tensor) -> Tensor:
-        return functional.one_hot(self.labels, logits.shape[-1]).bool()
-
-    def _error(self, logits: Tensor) -> Tensor:
-        """The cross-entropy's derivative at the logits, divided by the doubt."""
-        own = self._own(logits)
-        return logits.masked_fill(own, -torch.inf).softmax(-1) - own.float()
-
     def _step(self, weights: Tensor, images: Tensor) -> Step:
         doubts = []
 
         def error(logits: Tensor) -> Tensor:
-            doubts.append(logits[0].detach().softmax(1).masked_fill(self._own(logits), 0).sum(1) + 1e-20)
-            return self._error(logits) * (doubts[0] / doubts[0].sum())[:, None]
+            own = functional.one_hot(self.labels, logits.shape[-1]).bool()
+            doubts.append(logits[0].detach().softmax(1).masked_fill(own, 0).sum(1) + 1e-20)
+            return unit_error(logits, self.labels) * (doubts[0] / doubts[0].sum())[:, None]
 
         direction = self.model.pullback(weights[None], images[None], error)[0]
         return Step(weights, doubts[0], direction)

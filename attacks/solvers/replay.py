@@ -5,7 +5,7 @@ to the track, under a prior. Then we replay the path with the better images, and
 Where the model has a wide dense layer, its features are fitted before, or instead of, the whole gradient.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
@@ -17,56 +17,87 @@ from gossipleak.attacks.interface.attack import Guess
 from gossipleak.attacks.interface.view import Unsupported, View
 from gossipleak.attacks.priors.knowledge import Knowledge, brightness
 from gossipleak.attacks.solvers import lbfgs
-from gossipleak.attacks.solvers.misfits import FeatureMisfit, GradientMisfit, Residual, Windows
+from gossipleak.attacks.solvers.misfits import FeatureMisfit, GradientMisfit, Windows
 from gossipleak.attacks.solvers.objectives import require_second_derivative
 from gossipleak.attacks.solvers.paths import Victim
 from gossipleak.attacks.solvers.wide import WideLayer
 
-Energy = Callable[[Tensor], Tensor]
+Energy = Callable[[Tensor, Tensor], Tensor]
 
 _PRECISE = 0.1  # under this residual there is fine detail to gain
 _PRECISE_EFFORT = 5  # times the usual evaluations
-_LAST_CHANGE = 0.003  # a pass is the last if the images change by a share under this or the residual
+_SOLVED = 1e-6  # a precise fit that stays above this residual may be stuck
+_RESTARTS, _SMOOTHING = 2, 0.25  # then it starts again from its guess, denoised by this much
 _RESOLUTION = 1e-9  # the least that a residual can mean in float32
 _GRAIN, _MOST_GRAIN = 0.2, 0.15  # noise left in a pixel: this times the residual, up to a limit
 
 
-def invert(view: View, track: Track, knowledge: Knowledge, iterations: int) -> Guess:
-    """The images, (view.images, C, H, W), that best explain `track`.
+def invert(
+    views: Sequence[View], tracks: Sequence[Track], knowledge: Knowledge, iterations: int
+) -> list[Guess]:
+    """For each trial of a cell, the images, (view.images, C, H, W), that best explain its track.
 
     Each fit takes at most `iterations` evaluations, or five times as many if the track is precise.
     """
-    require_second_derivative(view.model)
-    windows = Windows.of(track, start_known=view.start is not None)
-    if windows.centred and len(windows.observed) < 2:
+    require_second_derivative(views[0].model)
+    windows = [Windows.of(track, start_known=view.start is not None) for view, track in zip(views, tracks)]
+    if windows[0].centred and len(windows[0].observed) < 2:
         raise Unsupported("the public start, a dense first layer, or more rounds")
-    labels = _labels(view, track, windows)
-    victim = Victim(view.model, labels, track, view.start, windows.by_value)
-    noise = torch.rand(view.images, *view.model.shape, generator=view.generator()).to(view.model.device)
-    images = (knowledge.typical(labels, noise) + 0.02 * noise).clamp(0, 1)
+    victims = [
+        Victim(view.model, _labels(view, track, seen), track, view.start, seen.by_value)
+        for view, track, seen in zip(views, tracks, windows)
+    ]
+    guesses = [_first_guess(*trial, knowledge, iterations) for trial in zip(views, victims, windows)]
+    # Once noisy features are fitted, the other layers would add only cost.
+    unfinished = [
+        trial
+        for trial, guess in enumerate(guesses)
+        if not (guess.residual > _PRECISE and tracks[trial].cumulative)
+    ]
+    if unfinished:
+        misfit = GradientMisfit(
+            [victims[trial] for trial in unfinished], [windows[trial] for trial in unfinished]
+        )
+        labels = torch.stack([victims[trial].labels for trial in unfinished])
+        images = torch.stack([guesses[trial].images for trial in unfinished])
+        for trial, guess in zip(unfinished, _fit(misfit, knowledge.energy(labels), images, iterations)):
+            guesses[trial] = guess
+    return [_denoised(guess, knowledge) for guess in guesses]
 
-    guess = _search(view, victim, windows, knowledge, images, iterations)
+
+def _first_guess(
+    view: View, victim: Victim, windows: Windows, knowledge: Knowledge, iterations: int
+) -> Guess:
+    """Typical images, which are fitted to a wide layer's features if the model has one."""
+    noise = torch.rand(view.images, *view.model.shape, generator=view.generator()).to(view.model.device)
+    images = (knowledge.typical(victim.labels, noise) + 0.02 * noise).clamp(0, 1)
+    layer = WideLayer.of(view.model)
+    if layer is None or layer.dense.outputs <= view.images:
+        return Guess(images)
+    if victim.track.cumulative:  # noisy features hardly tell brightness, and a class's mean is too dim
+        images = (images * (knowledge.white / brightness(images)).view(-1, 1, 1, 1)).clamp(0, 1)
+    misfit = FeatureMisfit(victim, windows, layer, view.generator("axes"))
+    energy = knowledge.energy(victim.labels[None])
+    (guess,) = _fit(misfit, energy, images[None], iterations)
+    for _ in range(_RESTARTS):  # ReLUs and pooling hold speckle in place
+        if not _SOLVED < guess.residual < _PRECISE:
+            break
+        (again,) = _fit(misfit, energy, _smoothed(guess.images, knowledge, _SMOOTHING)[None], iterations)
+        if not again.residual < guess.residual:
+            break
+        guess = again
+    return guess
+
+
+def _smoothed(images: Tensor, knowledge: Knowledge, grain: float) -> Tensor:
+    return torch.stack([knowledge.denoise(image, grain) for image in images]).clamp(0, 1)
+
+
+def _denoised(guess: Guess, knowledge: Knowledge) -> Guess:
     if not guess.residual > _PRECISE:
         return guess
     grain = min(_GRAIN * guess.residual, _MOST_GRAIN)
-    clean = torch.stack([knowledge.denoise(image, grain) for image in guess.images])
-    return replace(guess, images=clean.clamp(0, 1))
-
-
-def _search(
-    view: View, victim: Victim, windows: Windows, knowledge: Knowledge, images: Tensor, iterations: int
-) -> Guess:
-    energy = knowledge.energy(victim.labels)
-    by_gradients, layer = GradientMisfit(victim, windows), WideLayer.of(view.model)
-    if layer is not None and layer.dense.outputs > view.images:
-        by_features = FeatureMisfit(victim, windows, layer, view.generator("axes"))
-        if victim.track.cumulative:  # noisy features hardly tell brightness, and a class's mean is too dim
-            images = (images * (knowledge.white / brightness(images)).view(-1, 1, 1, 1)).clamp(0, 1)
-        guess = _fit(by_features, energy, images, iterations)
-        if guess.residual > _PRECISE and victim.track.cumulative:  # the other layers would add only cost
-            return guess
-        images = guess.images
-    return _fit(by_gradients, energy, images, iterations)
+    return replace(guess, images=_smoothed(guess.images, knowledge, grain))
 
 
 def _labels(view: View, track: Track, windows: Windows) -> Tensor:
@@ -79,29 +110,46 @@ def _labels(view: View, track: Track, windows: Windows) -> Tensor:
     return infer(view, replace(track.estimate(track.state), gradient=slope))
 
 
-def _fit(misfit: GradientMisfit | FeatureMisfit, energy: Energy, images: Tensor, iterations: int) -> Guess:
-    """Passes grow longer, since the path changes less and less."""
-    spent, budget = 0, iterations
-    while True:
-        residual, before = misfit.near(images), images
-        evaluations = min(max(misfit.first_pass * len(images), spent), budget - spent)
-        images = _descend(residual, misfit.values, energy, images, evaluations)
+def _fit(
+    misfit: GradientMisfit | FeatureMisfit, energy: Energy, images: Tensor, iterations: int
+) -> list[Guess]:
+    """`images` are (trials, n, C, H, W). Passes grow longer, since the paths change less and less."""
+    guesses = [Guess(own) for own in images]
+    budgets, spent = dict.fromkeys(range(len(images)), iterations), 0  # of the trials that go on
+    while trials := list(budgets):
+        before = torch.stack([guesses[trial].images for trial in trials])
+        evaluations = min(max(misfit.first_pass * images.shape[1], spent), min(budgets.values()) - spent)
         spent += evaluations
-        left = float(residual(images))
-        if left < _PRECISE:
-            budget = _PRECISE_EFFORT * iterations
-        change = float((images - before).norm() / images.norm())
-        if spent >= budget or not change > max(left, _LAST_CHANGE):
-            return Guess(images, left)
+        for trial, earlier, guess in zip(
+            trials, before, _descend(misfit, energy, before, trials, evaluations)
+        ):
+            guesses[trial] = guess
+            if guess.residual < _PRECISE:
+                budgets[trial] = _PRECISE_EFFORT * iterations
+            change = float((guess.images - earlier).norm() / guess.images.norm())
+            if spent >= budgets[trial] or not change > misfit.least_change(guess.residual):
+                del budgets[trial]
+    return guesses
 
 
-def _descend(residual: Residual, values: int, energy: Energy, images: Tensor, evaluations: int) -> Tensor:
-    def objective(points: Tensor, _: Tensor) -> Tensor:
+def _descend(
+    misfit: GradientMisfit | FeatureMisfit,
+    energy: Energy,
+    images: Tensor,
+    trials: list[int],
+    evaluations: int,
+) -> list[Guess]:
+    """One pass, with the paths held still."""
+    residual, numbers = misfit.near(images, trials), torch.tensor(trials, device=images.device)
+
+    def objective(points: Tensor, rows: Tensor) -> Tensor:
         # The log is the likelihood with the noise level unknown, so the prior fades as the fit improves.
-        candidates = points.view_as(images)
-        fit = values / 2 * (residual(candidates) + _RESOLUTION).log()
-        return fit.float().to(points.device) + energy(candidates)
+        candidates = points.view(-1, *images.shape[1:])
+        fit = misfit.values / 2 * (residual(candidates, rows) + _RESOLUTION).log()
+        return fit.float().to(points.device) + energy(candidates, numbers[rows])
 
-    start = images.reshape(1, -1)
-    box = lbfgs.unit_box(start, images.numel())
-    return lbfgs.minimize(objective, start, box, evaluations, -torch.inf, 0)[0].view_as(images)
+    start = images.flatten(1)
+    box = lbfgs.unit_box(start, start.shape[1])
+    found = lbfgs.minimize(objective, start, box, evaluations, -torch.inf, 0)[0].view_as(images)
+    left = residual(found, torch.arange(len(trials), device=images.device))
+    return [Guess(own, share) for own, share in zip(found, left.tolist())]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
-from skimage.metrics import mean_squared_error, peak_signal_noise_ratio, structural_similarity
+from skimage.metrics import structural_similarity  # its MSE and PSNR would import all of scipy.stats
 
 from gossipleak.benchmark.inputs.data import roles
 from gossipleak.benchmark.inputs.data.dataset import Dataset
@@ -23,12 +23,12 @@ def ssim(truth: np.ndarray, guess: np.ndarray) -> float:
 
 def psnr(truth: np.ndarray, guess: np.ndarray) -> float:
     with np.errstate(divide="ignore"):
-        values = [peak_signal_noise_ratio(a, b, data_range=1) for a, b in zip(truth, guess)]
+        values = -10 * np.log10([mse(a, b) for a, b in zip(truth, guess)])
     return float(np.minimum(values, _BEST_PSNR).mean())
 
 
 def mse(truth: np.ndarray, guess: np.ndarray) -> float:
-    return float(mean_squared_error(truth, guess))
+    return float(np.mean((truth - guess) ** 2, dtype=np.float64))
 
 
 def matched(truth: np.ndarray, guess: np.ndarray) -> np.ndarray:

@@ -150,7 +150,10 @@ def first_layer(function: Function) -> Dense | None:
     function = function.shaken()
     pixels = function.random(2, math.prod(function.shape))
     stages, weights, logits = _trace(function, pixels)
-    (gradient,) = torch.autograd.grad(logits, weights, (function.random(*logits.shape) - 0.5).to(logits))
+    mix = (function.random(*logits.shape) - 0.5).to(logits)
+    # Given as grad_outputs, `mix` would make torch import sympy, which takes a second in each process.
+    with torch.enable_grad():
+        (gradient,) = torch.autograd.grad((logits * mix).sum(), weights)
     for stage, inputs in reversed(list(enumerate(stages))):
         if stage and torch.equal(inputs, stages[stage - 1]):
             continue

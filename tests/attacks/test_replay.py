@@ -64,7 +64,7 @@ def trained(recorded, factory, calls, step_size):
 )
 def test_an_exact_round_gives_the_image_away(recorded, factory, calls, step_size):
     view, made = trained(recorded, factory, calls, step_size)
-    guess = replay.invert(view, made, Knowledge.of(view.auxiliary), 40)
+    (guess,) = replay.invert([view], [made], Knowledge.of(view.auxiliary), 40)
     assert gossipleak.score(recorded[1].images, guess.images)["ssim"] > 0.9
 
 
@@ -75,9 +75,24 @@ def test_only_a_replay_of_its_steps_explains_a_round_of_several(recorded):
     def residual(calls):
         told = dataclasses.replace(made, calls=[calls])
         victim = Victim(view.model, truth.labels, told, view.start, windows.by_value)
-        return GradientMisfit(victim, windows).near(truth.images)(truth.images)
+        return GradientMisfit([victim], [windows]).near(truth.images[None], [0])(
+            truth.images[None], torch.tensor([0])
+        )
 
     assert residual(3) < 1e-6 < 1e-3 < residual(1)
+
+
+def test_trials_with_paths_of_different_lengths_have_the_residuals_that_they_have_alone(recorded):
+    victims, windows = [], []
+    for calls in (1, 3):
+        view, made = trained(recorded, lenet, calls, 0.1)
+        windows.append(Windows.of(made, start_known=True))
+        victims.append(Victim(view.model, torch.tensor([calls]), made, view.start, windows[-1].by_value))
+    misfit, images = GradientMisfit(victims, windows), torch.rand(2, 1, *SHAPE)
+    alone = torch.cat([misfit.near(images[[i]], [i])(images[[i]], torch.tensor([0])) for i in (0, 1)])
+    together = misfit.near(images, [0, 1])
+    assert torch.allclose(together(images, torch.tensor([0, 1])), alone, rtol=1e-4)
+    assert torch.allclose(together(images[1:], torch.tensor([1])), alone[1:], rtol=1e-4)
 
 
 def test_a_private_start_leaves_the_guess_as_it_is(recorded):
@@ -85,7 +100,7 @@ def test_a_private_start_leaves_the_guess_as_it_is(recorded):
     made, knowledge = track(view), Knowledge.of(None)
     shift = torch.randn(view.model.size, generator=torch.Generator().manual_seed(0))
     shifted = dataclasses.replace(made, displacement=made.displacement + shift, weights=made.weights + shift)
-    first, second = (replay.invert(view, one, knowledge, 3) for one in (made, shifted))
+    first, second = replay.invert([view, view], [made, shifted], knowledge, 3)
     assert torch.allclose(first.images, second.images, atol=0.01)
     assert first.residual == pytest.approx(second.residual, abs=1e-4)
 
@@ -93,7 +108,7 @@ def test_a_private_start_leaves_the_guess_as_it_is(recorded):
 def test_a_private_start_needs_two_windows(recorded):
     view = dataclasses.replace(recorded[0], start=None)
     with pytest.raises(Unsupported, match="more rounds"):
-        replay.invert(view, track(view, 2), Knowledge.of(None), 3)
+        replay.invert([view], [track(view, 2)], Knowledge.of(None), 3)
 
 
 def test_a_wide_layers_features_are_those_of_the_module():
