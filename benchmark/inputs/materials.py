@@ -15,13 +15,11 @@ from gossipleak.gossip.model import Model
 _MOST_GUESSES = 8  # at the number of classes that saved weights are for
 
 
-def _output_widths(blueprint: Blueprint) -> set[int]:
-    """How many classes the saved weights may be for. A width that a later layer reads is a hidden one."""
-    widths: set[int] = set()
-    for tensor in (blueprint.state or {}).values():
-        if tensor.ndim > 1:
-            widths = widths - {tensor.shape[1]} | {len(tensor)}
-    return widths
+def _output_widths(blueprint: Blueprint) -> list[int]:
+    """How many classes the saved weights may be for. A width that a layer reads is likely a hidden one."""
+    matrices = [tensor for tensor in (blueprint.state or {}).values() if tensor.ndim > 1]
+    read = {matrix.shape[1] for matrix in matrices}
+    return sorted({len(matrix) for matrix in matrices}, key=lambda width: (width in read, width))
 
 
 class Materials:
@@ -62,7 +60,7 @@ class Materials:
         if not setup.weights:
             return None
         data, blueprint = self._pair(setup, keep_labels=True)
-        wider = sorted(width for width in _output_widths(blueprint) if width > data.classes)
+        wider = [width for width in _output_widths(blueprint) if width > data.classes]
         for classes in [data.classes, *wider][:_MOST_GUESSES]:
             candidate = replace(blueprint, classes=classes)
             try:

@@ -58,7 +58,7 @@ def test_colour_photographs_and_an_own_cnn_go_from_one_suite_file_to_a_report(cl
 
 
 @pytest.mark.parametrize(
-    ("model", "rule", "images"), [("shufflenet_v2_x0_5", "frozen", 1), ("resnet18", "batch", 2)]
+    ("model", "rule", "images"), [("shufflenet_v2_x0_5", "frozen", 1), ("shufflenet_v2_x0_5", "batch", 2)]
 )
 def test_torchvision_models_with_batchnorm_run_on_colour_images(run, model, rule, images):
     np.savez("colour.npz", images=np.random.default_rng(0).random((30, 32, 32, 3)), labels=np.arange(30) % 3)
@@ -112,6 +112,13 @@ def test_saved_weights_are_the_start(world, save):
     save(module.state_dict(), "weights")
     start = world({"model": "mlp", "weights": "weights"}).blueprint.start(0)
     assert torch.equal(start, nn.utils.parameters_to_vector(module.parameters()))
+    with pytest.raises(InputError, match="do not fit"):
+        world({"model": "linear", "weights": "weights"})
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_one_layer_of_a_saved_model_is_not_taken_for_a_linear_model(world, order):
+    torch.save(dict(list(mlp((1, 28, 28), 10).state_dict().items())[::order]), "weights")
     with pytest.raises(InputError, match="do not fit"):
         world({"model": "linear", "weights": "weights"})
 

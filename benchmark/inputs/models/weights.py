@@ -3,7 +3,7 @@
 import io
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 
 import safetensors.torch
@@ -82,13 +82,24 @@ def apply(state: Mapping[str, Tensor], module: nn.Module) -> None:
                 fits[prefix] = {name: part[key] for name, key in names.items() if key in part}
             elif nearest is None or len(faults) < len(nearest):
                 nearest = faults
-        if fits:
+        if fits and not _is_one_layer_of_many(saved, names, fits):
             module.load_state_dict(_choose(fits), strict=False)
             return
     raise InputError(
         f"The weights do not fit the model: {(nearest or ['no name is in both'])[0]}. "
         "Use weights saved from this model, with these classes."
     )
+
+
+def _is_one_layer_of_many(
+    saved: Mapping[str, Tensor], names: Mapping[str, str], fits: Collection[str]
+) -> bool:
+    """Bare names, such as "weight", fit any layer of their shape. That is no match if the file has others."""
+    bare = all("." not in key for key in names.values())
+    layers = {
+        key.removesuffix(name) for key in saved for name in names.values() if f".{key}".endswith(f".{name}")
+    }
+    return bare and bool(layers - set(fits))
 
 
 def _unwrapped(name: str) -> str:
