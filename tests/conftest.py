@@ -40,6 +40,7 @@ def _isolated(request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("GOSSIPLEAK_DATA", str(tmp_path / "cache"))
     monkeypatch.setattr("gossipleak.benchmark.inputs.usercode._running", {})
+    monkeypatch.setattr("loky.cpu_count", lambda *_: 1)  # workers are started only where a test asks for them
     for registry in (ATTACKS, DEFENSES):
         monkeypatch.setattr(registry, "classes", dict(registry.classes))
     if not request.node.get_closest_marker("figures"):

@@ -35,6 +35,8 @@ def small(monkeypatch):
     def load_small(source, overrides, small=False):
         if source not in builtin_names():
             return load(source, overrides, small) if small else load(source, SMALL | dict(overrides))
+        if source == "gauntlet":  # another test runs all its attacks
+            overrides = dict(overrides) | {"attacks": ["analytic"]}
         suite = load(source, overrides, True)
         return (
             suite

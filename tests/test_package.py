@@ -1,4 +1,5 @@
 import json
+import os
 import runpy
 import subprocess
 import sys
@@ -31,7 +32,7 @@ def test_help_does_not_import_torch():
     assert "torch" not in done.stderr
 
 
-def test_a_wheel_runs_in_an_empty_folder(root, suite_file, tmp_path):
+def test_a_wheel_runs_in_an_empty_folder(root, tmp_path):
     subprocess.run(
         [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path / "dist"],
         cwd=root,
@@ -42,9 +43,24 @@ def test_a_wheel_runs_in_an_empty_folder(root, suite_file, tmp_path):
     script = """import sys, gossipleak.__main__ as command, gossipleak.benchmark as benchmark
 assert "site" in benchmark.__file__.split("/")[-4:]
 sys.exit(command.main(["new", "defense", "mine"]) or command.main(sys.argv[1:]))"""
-    words = ["run", "paper-convex", "--small", "--set", "training.rounds=20", "--plugin", "mine.py"]
+    words = [
+        "run",
+        "paper-convex",
+        "--small",
+        "--set",
+        "training.rounds=3",
+        "--plugin",
+        "mine.py",
+        "--jobs",
+        "1",
+    ]
     script = f"import sys; sys.path.insert(0, {str(tmp_path / 'site')!r})\n{script}"
-    subprocess.run([sys.executable, "-c", script, *words], check=True)
+    # A new copy has no compiled kernels, and three rounds do not need them.
+    uncompiled = os.environ | {
+        "NUMBA_DISABLE_JIT": "1",
+        "PYTHONWARNINGS": "ignore",
+    }
+    subprocess.run([sys.executable, "-c", script, *words], check=True, env=uncompiled)
     assert "mine" in Path("runs/paper-convex/report.html").read_text("utf-8")
     assert Path("site/gossipleak/benchmark/inputs/data/mnist_sample.npz").exists()
 

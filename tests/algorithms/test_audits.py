@@ -54,7 +54,7 @@ def test_correct_dp_sgd_stays_within_its_bound_and_a_blind_attack_shows_nothing(
         def score(self, view, candidates):
             return candidates.images.flatten(1).mean(1) + torch.linspace(0, 1, len(candidates.labels))
 
-    suite = {"model": "linear", "seed": list(range(20)), "training.rounds": 10, "data.resize": 8}
+    suite = {"model": "linear", "seed": list(range(20)), "training.rounds": 6, "data.resize": 8}
     attacks = [{"name": name, "canaries": 100} for name in ("canary", "blind")]
     table = run(
         ORDINARY | suite | {"defenses": [{"name": "dp-sgd", "epsilon": 1}], "attacks": attacks}

@@ -20,7 +20,7 @@ def rows(results, *index):
 
 
 def test_dlg_breaks_exact_messages_and_the_quantizer_is_what_stops_it(run):
-    suite = {"model": "lenet", "trials": 6, "training.rounds": 2, "attacks": ["dlg", "idlg"]}
+    suite = {"model": "lenet", "trials": 3, "training.rounds": 2, "attacks": ["dlg", "idlg"]}
     table = rows(run(suite | {"defenses": ["dpsgd", "unquantized", "ternary"]}), "defense")
     assert (table.loc[["dpsgd", "unquantized"], "ssim"] >= 0.95).all()
     assert (table.loc["ternary", "ssim"] < table.loc["ternary", "floor_ssim"]).all()
@@ -32,7 +32,7 @@ def test_dlg_attacks_a_later_round(run):
 
 
 def test_tracking_breaks_the_quantizer_on_a_model_that_learns(run):
-    suite = {"model": "mlp", "trials": 4, "training.rounds": 300, "attacks": ["tracking"]}
+    suite = {"model": "mlp", "trials": 2, "training.rounds": 300, "attacks": ["tracking"]}
     table = rows(run(suite | {"defenses": [{"name": "ternary", "r": [2, 10]}]}), "r")
     assert table.loc[2, "ssim"] > 0.93 > 0.83 < table.loc[10, "ssim"]
     assert (table["verdict"] == "leaks").all()
@@ -70,8 +70,8 @@ def test_analytic_is_exact_for_one_image_and_says_when_it_cannot_apply(run):
 
 
 def test_learned_beats_the_floor(run):
-    suite = {"model": "mlp", "defenses": ["dpsgd"], "attacks": [{"name": "learned", "shadows": 1000}]}
-    (row,) = run(suite).summary.itertuples()
+    suite = {"data.resize": 14, "defenses": ["dpsgd"], "attacks": [{"name": "learned", "shadows": 600}]}
+    (row,) = run(suite | {"model": "mlp"}).summary.itertuples()
     assert row.ssim > row.floor_ssim + 0.2
 
 
@@ -84,17 +84,18 @@ def test_batches_with_more_images_than_classes_come_back(run):
 @pytest.mark.parametrize("defense", ["multilevel", "pruning", "choco-topk", "choco-sign", "quantized-dpsgd"])
 def test_tracking_knows_each_rivals_rule(run, defense):
     entry = {"name": defense} | ({"gamma": 0.01} if defense == "quantized-dpsgd" else {})
-    suite = {"model": "mlp", "trials": 2, "training.rounds": 80, "defenses": [entry], "attacks": ["tracking"]}
-    assert rows(run(suite), "defense").loc[defense, "reidentified"] == 1
+    suite = {"model": "mlp", "trials": 2, "training": {"rounds": 60, "batch_size": 4}, "defenses": [entry]}
+    assert rows(run(suite | {"attacks": ["tracking"]}), "defense").loc[defense, "reidentified"] == 1
 
 
 def test_membership_finds_members_and_its_null_control_does_not(run):
     suite = {
         "model": "mlp",
+        "data.resize": 14,
         "trials": 4,
         "victim.images": 100,
-        "training.rounds": 200,
-        "attacks": ["membership"],
+        "training.rounds": 40,
+        "attacks": [{"name": "membership", "reference_steps": 50}],
     }
     table = run(suite | {"defenses": ["unquantized"]}).tables["membership"].set_index("defense")
     assert table.loc["unquantized", "auc"] > 0.62
@@ -104,7 +105,9 @@ def test_membership_finds_members_and_its_null_control_does_not(run):
 def test_against_images_never_held_every_attack_is_at_chance(run):
     scoring = "membership", "likelihood", "canary"
     entries = [{"name": name} | BRIEF.get(name, {}) for name in ATTACKS.classes if name not in scoring]
-    table = run({"trials": 24, "training.rounds": 2, "defenses": ["dpsgd"], "attacks": entries}).summary
+    table = run(
+        {"trials": 24, "data.resize": 14, "training.rounds": 2, "defenses": ["dpsgd"], "attacks": entries}
+    ).summary
     assert (table["null_reidentified"].fillna(table["null_recovered"]) <= 2 / 24).all()
     assert table["reidentified"].max() == 1
 

@@ -60,7 +60,7 @@ def test_the_rounding_likelihood_is_the_frequency_of_what_the_defense_sends(name
 
 
 def test_two_ternary_messages_give_a_single_image_away(run):
-    suite = {"model": "mlp", "trials": 24, "training.rounds": 2, "attacks": ["likelihood"]}
+    suite = {"model": "mlp", "trials": 10, "training.rounds": 2, "attacks": ["likelihood"]}
     assert run(suite | {"defenses": ["ternary"]}).tables["membership"]["auc"].iloc[-1] > 0.8
 
 

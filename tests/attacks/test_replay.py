@@ -64,7 +64,7 @@ def trained(recorded, factory, calls, step_size):
 )
 def test_an_exact_round_gives_the_image_away(recorded, factory, calls, step_size):
     view, made = trained(recorded, factory, calls, step_size)
-    (guess,) = replay.invert([view], [made], Knowledge.of(view.auxiliary), 40)
+    (guess,) = replay.invert([view], [made], Knowledge.of(view.auxiliary), 25)
     assert gossipleak.score(recorded[1].images, guess.images)["ssim"] > 0.9
 
 

@@ -1,5 +1,4 @@
 import importlib.metadata
-import subprocess
 from pathlib import Path
 
 import pandas as pd
@@ -109,14 +108,10 @@ def test_a_faulty_defense_fails_only_its_own_rows(run):
     assert "must define step" in results.summary["note"][1]
 
 
-def test_a_file_named_attacks_py_works_in_workers_and_a_crash_takes_only_its_rows(command, suite_file):
+def test_a_file_named_attacks_py_works_in_workers_and_a_crash_takes_only_its_rows(cli, suite_file):
     write("return grey if self.level else os._exit(3)", "attacks.py")
     suite = suite_file({"attacks": [{"name": "mine", "level": [0, 1]}], "defenses": ["dpsgd"]})
-    done = subprocess.run(
-        [*command, "run", suite, "--plugin", "attacks.py", "--jobs", "2", "--out", "out"],
-        capture_output=True,
-        text=True,
-    )
+    done = cli("run", suite, "--plugin", "attacks.py", "--jobs", 2, "--out", "out")
     assert done.returncode == 1, done.stderr
     assert pd.read_csv("out/trials.csv")["status"].tolist() == ["error: its worker died"] * 3 + ["ok"] * 3
 

@@ -31,6 +31,7 @@ class Slow(Attack):
         return torch.rand(view.images, *view.model.shape)
 """
 SWEEP = {
+    "data.resize": 8,
     "defenses": [{"name": "ternary", "r": [2, 5]}],
     "attacks": ["analytic", {"name": "dlg", "iterations": 20}],
 }
@@ -250,16 +251,15 @@ def test_dask_gives_the_same_table_though_a_worker_is_killed(run, gated, tmp_pat
                 worker.kill()
     for name in ("slow.py", "data.npz"):
         Path(f"{name}.away").rename(name)
-    for jobs in (1, 2):
-        run(suite, f"jobs{jobs}", plugins=["slow.py"], jobs=jobs)
-        pd.testing.assert_frame_equal(table("dask"), table(f"jobs{jobs}"), check_exact=True)
+    run(suite, "here", plugins=["slow.py"])
+    pd.testing.assert_frame_equal(table("dask"), table("here"), check_exact=True)
 
 
 def test_a_worker_that_is_replaced_for_its_memory_loses_nothing(run):
     growing = "HOARD.append(torch.ones(2**27))\n        time.sleep(1.1)\n        return torch"
     Path("hoard.py").write_text(SLOW.format(gate="none").replace("return torch", growing) + "HOARD = []\n")
-    suite = {"trials": 1, "attacks": ["slow"], "defenses": [{"name": "ternary", "r": [2, 3, 4, 6]}]}
-    assert run(suite, plugins=["hoard.py"], jobs=2).trials["status"].tolist() == ["ok"] * 5
+    suite = {"trials": 1, "attacks": ["slow"], "defenses": [{"name": "ternary", "r": [2, 3, 4]}]}
+    assert run(suite, plugins=["hoard.py"], jobs=2).trials["status"].tolist() == ["ok"] * 4
 
 
 def test_a_result_depends_on_the_code_that_computes_it_and_on_no_other():

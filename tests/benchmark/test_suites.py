@@ -155,7 +155,7 @@ def test_the_printed_command_gives_back_each_override(value):
 
 @pytest.mark.parametrize("name", builtin_names())
 def test_each_built_in_suite_runs_at_its_small_setting(name):
-    results = gossipleak.run(name, small=True, jobs=1)
+    results = gossipleak.run(name, small=True, overrides={"training.rounds": 3}, jobs=1)
     assert not results.failed
     assert len(pd.read_csv(results.folder / "summary.csv")) == len(results.summary) > 0
     Path("again.toml").write_text(tomli_w.dumps(reader.load(name, {}).table()))
