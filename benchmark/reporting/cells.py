@@ -55,8 +55,10 @@ def _texts(rows: pd.DataFrame, name: str) -> list[str]:
 
 
 def _says_nothing(values: pd.Series, name: str) -> bool:
+    if name not in _USUAL:
+        return False
     known = values if name == "victim_images" else values.dropna()
-    return name in _USUAL and bool((known == _USUAL[name]).all())
+    return bool((known == _USUAL[name]).all())
 
 
 def columns(table: Table, without: Collection[str] = ("r",)) -> list[Column]:

@@ -21,7 +21,8 @@ _UNKNOWN = "default"  # a default that the manifest does not give
 
 
 def records(frame: pd.DataFrame) -> list[Row]:
-    return list(frame.to_dict("records"))
+    columns = frame.columns.tolist()
+    return [dict(zip(columns, row)) for row in frame.to_numpy(object)]  # far faster than to_dict
 
 
 def _scene_key(row: Row) -> tuple[str, ...]:

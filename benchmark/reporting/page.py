@@ -4,6 +4,7 @@ import base64
 import io
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import groupby
 
 import jinja2
@@ -61,7 +62,8 @@ def _marks(grid: Grid) -> dict[str, int]:
     return footnotes(entry.note for _, entries in grid.rows for entry in entries)
 
 
-def render(stored: Stored, report: Report, pictures: Sequence[Shown]) -> str:
+@cache
+def _template() -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("gossipleak.benchmark.reporting", "templates"),
         autoescape=True,
@@ -70,10 +72,14 @@ def render(stored: Stored, report: Report, pictures: Sequence[Shown]) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"uri": _uri, "marks": _marks, "family": phrases.family}
+    return environment.get_template("report.html")
+
+
+def render(stored: Stored, report: Report, pictures: Sequence[Shown]) -> str:
     ordered = sorted(report.tables, key=lambda table: _ORDER.index(table.name))
     tables = [(table, cells.columns(table)) for table in ordered]
     by_scene = groupby(report.findings, lambda finding: finding.heading)
-    return environment.get_template("report.html").render(
+    return _template().render(
         about=stored.manifest,
         report=report,
         findings=[(heading, list(some)) for heading, some in by_scene],

@@ -9,7 +9,7 @@ from gossipleak.benchmark.inputs.audit import PRACTICE, AuditPlan, Game
 from gossipleak.benchmark.inputs.plan import identity
 from gossipleak.benchmark.judging import audit
 from gossipleak.benchmark.running import keys, naming
-from gossipleak.benchmark.running.jobs import Bundle, Choice, Finished, Job, Outcome
+from gossipleak.benchmark.running.jobs import Bundle, Choice, Finished, Job, Outcome, SingleJob
 from gossipleak.benchmark.running.output.manifest import Manifest
 from gossipleak.benchmark.running.output.stored import Stored
 from gossipleak.benchmark.running.store import Store
@@ -22,15 +22,11 @@ _SECONDS_A_MESSAGE = 3e-7
 
 
 @dataclass(frozen=True)
-class AuditJob(Job):
+class AuditJob(SingleJob):
     defense: Choice
     game: Game
     key: str
     cost: float
-
-    @property
-    def keys(self) -> list[str]:
-        return [self.key]
 
     def run(self, bundle: Bundle, scratch: Path | None) -> Finished:
         defense = rule_of(DEFENSES.build(self.defense.name, self.defense.options))

@@ -10,7 +10,7 @@ from gossipleak.benchmark.inputs.convex import ConvexCell, ConvexPlan
 from gossipleak.benchmark.inputs.suite.schema import Convex, Setup
 from gossipleak.benchmark.judging.columns import ERRORS
 from gossipleak.benchmark.running import keys, naming
-from gossipleak.benchmark.running.jobs import Bundle, Choice, Finished, Job, Outcome
+from gossipleak.benchmark.running.jobs import Bundle, Choice, Finished, Job, Outcome, SingleJob
 from gossipleak.benchmark.running.output.manifest import Manifest
 from gossipleak.benchmark.running.output.stored import Stored
 from gossipleak.benchmark.running.store import Store
@@ -24,17 +24,13 @@ _SECONDS_A_ROUND, _SECONDS_A_VALUE = 6e-4, 5e-8
 
 
 @dataclass(frozen=True)
-class ConvexJob(Job):
+class ConvexJob(SingleJob):
     setup: Setup
     problem: Convex
     graph: Graph
     defense: Choice
     key: str
     cost: float
-
-    @property
-    def keys(self) -> list[str]:
-        return [self.key]
 
     def run(self, bundle: Bundle, scratch: Path | None) -> Finished:
         defense = DEFENSES.build(self.defense.name, self.defense.options)

@@ -104,6 +104,16 @@ class Job(ABC):
         return [self]
 
 
+class SingleJob(Job):
+    """One that gives one result."""
+
+    key: str
+
+    @property
+    def keys(self) -> list[str]:
+        return [self.key]
+
+
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Every job uses one thread, so that sums are taken in one order however many workers there are."""

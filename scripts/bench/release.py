@@ -10,9 +10,9 @@ from scripts.bench.launch import Finished, run, settings
 from scripts.bench.measure import Line
 
 _COMMIT = "30aa5c2"
-_TRACKING = {  # by model: the rounds, the trials, and the iterations of that release's reference results
-    "lenet": (1000, 6, 90),
-    "paper-cnn": (100, 2, 30),
+_TRACKING = {  # by model: the rounds and the trials
+    "lenet": (1000, 12),
+    "paper-cnn": (100, 1),
 }
 
 
@@ -36,10 +36,10 @@ def _compared(old: Path) -> Iterator[Line]:
     yield Line(
         f"DLG's time over that of {_COMMIT}", _attack(now, "dlg")[0] / _attack(before, "dlg")[0], at_most=1
     )
-    for model, (rounds, trials, iterations) in _TRACKING.items():
+    for model, (rounds, trials) in _TRACKING.items():
         training = f"training={{rounds={rounds}, batch_size=4, test_images=10}}"
-        attacks = f"attacks=[{{name='tracking', iterations={iterations}}}]"
-        words = settings(f"model={model}", f"trials={trials}", training, "defenses=['ternary']", attacks)
+        attack = "defenses=['ternary']", "attacks=['tracking']"
+        words = settings(f"model={model}", f"trials={trials}", training, *attack)
         (slow, found_then), (fast, found) = (
             _attack(run(*words, checkout=place), "tracking") for place in (old, None)
         )

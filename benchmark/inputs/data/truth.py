@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from gossipleak.benchmark.inputs.data import brightness, picture
+from gossipleak.benchmark.inputs.data import brightness, npz, picture
 from gossipleak.benchmark.inputs.data.dataset import check_size
 from gossipleak.gossip.errors import InputError
 
@@ -38,22 +38,14 @@ def _pictures_in(folder: Path) -> list[Path]:
 
 
 def _array(path: Path) -> np.ndarray:
-    try:
+    with npz.reading(path):
         if not zipfile.is_zipfile(path):
             return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
-        with zipfile.ZipFile(path) as archive:
-            check_size(sum(member.file_size for member in archive.infolist()), str(path))
         with np.load(path, allow_pickle=False) as file:
             keys = [key for key in file.files if key.lower() in _KEYS] or file.files
             if len(keys) != 1:
                 raise InputError(f"{path} holds {', '.join(keys) or 'nothing'}. Name one array images.")
             return np.asarray(file[keys[0]])
-    except InputError:
-        raise
-    except Exception as error:  # zipfile, zlib and numpy's header parser each have errors of their own
-        raise InputError(
-            f"{path} is damaged or holds pickled objects ({error}). Save a plain array with numpy.save."
-        ) from None
 
 
 def _arranged(values: np.ndarray, shape: tuple[int, ...], where: Path) -> np.ndarray:

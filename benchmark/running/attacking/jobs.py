@@ -13,7 +13,7 @@ from gossipleak.benchmark.inputs.suite.schema import Setup
 from gossipleak.benchmark.inputs.world import World
 from gossipleak.benchmark.running import guard
 from gossipleak.benchmark.running.attacking.trials import Trials
-from gossipleak.benchmark.running.jobs import Bundle, Choice, Finished, Job, Outcome
+from gossipleak.benchmark.running.jobs import Bundle, Choice, Finished, Job, Outcome, SingleJob
 from gossipleak.benchmark.training import utility
 from gossipleak.gossip import devices
 from gossipleak.gossip.algorithm import DEFENSES, Algorithm
@@ -40,15 +40,11 @@ class PackedCell:
 
 
 @dataclass(frozen=True)
-class AccuracyJob(Job):
+class AccuracyJob(SingleJob):
     cell: PackedCell
     number: int
     key: str
     cost: float
-
-    @property
-    def keys(self) -> list[str]:
-        return [self.key]
 
     def run(self, bundle: Bundle, scratch: Path | None) -> Finished:
         with devices.exact(self.cell.device), guard.seeded(self.number):

@@ -119,7 +119,7 @@ class Stopwatch:
             planning = _seconds(lambda: trials.record([(probe.threat, attack)]))
             plan = trials.plan_of(probe.threat, attack)
             # The first call also learns what later trials of the cell reuse.
-            first = 0.0 if batches or large else _seconds(lambda: trials.attack(probe.threat, attack, count))
+            first = 0.0 if large else _seconds(lambda: trials.attack(probe.threat, attack, 1))
             each = cut * _seconds(lambda: trials.attack(probe.threat, attack, count)) / count
         if not isinstance(plan, Listening):
             return _Pace(expected.rounds, 0, expected.rounds * self._round(cell) * _READING["other"])

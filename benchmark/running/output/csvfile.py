@@ -1,22 +1,28 @@
 """Our own CSV files. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
 import io
+import re
 from collections.abc import Collection, Sequence
 
+import numpy as np
 import pandas as pd
 
 from gossipleak.benchmark.judging.columns import TEXT
 from gossipleak.gossip.errors import InputError
 
-_FORMULA = r"^(?=\s*[=+\-@]|['\t\r])"
+_FORMULA = re.compile(r"^(?=\s*[=+\-@]|['\t\r])")
+
+
+def _guarded(cell: object) -> object:
+    return _FORMULA.sub("'", cell) if isinstance(cell, str) else cell
 
 
 def dumps(frame: pd.DataFrame) -> str:
     """`run` tells compared results apart, so it is left out where there is only one."""
-    frame = frame.copy() if frame["run"].any() else frame.drop(columns="run")
-    for column in TEXT.intersection(frame):
-        frame[column] = frame[column].fillna("").astype(object).replace(_FORMULA, "'", regex=True)
-    return frame.to_csv(index=False, float_format="%.6g", lineterminator="\n")
+    columns = {name: frame[name].array for name in frame if name != "run" or frame["run"].any()}
+    for name in TEXT.intersection(columns):
+        columns[name] = np.array([_guarded(cell) for cell in columns[name].tolist()], object)
+    return pd.DataFrame(columns).to_csv(index=False, float_format="%.6g", lineterminator="\n")
 
 
 def loads(text: str, columns: Sequence[str], where: str, optional: Collection[str] = ()) -> pd.DataFrame:
@@ -30,15 +36,16 @@ def loads(text: str, columns: Sequence[str], where: str, optional: Collection[st
         raise InputError(
             f"{where} lacks the column {missing[0]!r}: it was edited or saved in another form. {advice}"
         )
-    frame = frame.reindex(columns=columns, fill_value="").fillna("")
-    for column in columns:
+    cells = frame.reindex(columns=columns).to_numpy(object, na_value="")
+    parsed: dict[str, pd.Series | np.ndarray] = {}
+    for column, own in zip(columns, cells.T):
         if column in TEXT:
-            frame[column] = pd.Series([cell.removeprefix("'") for cell in frame[column]], dtype=object)
+            parsed[column] = pd.Series([cell.removeprefix("'") for cell in own], dtype=object)
             continue
         try:
-            frame[column] = pd.to_numeric(frame[column].to_numpy(object))
+            parsed[column] = pd.to_numeric(own)
         except ValueError as error:
             raise InputError(
                 f"{where} has text among the numbers of {column!r} ({error}). {advice}"
             ) from None
-    return frame
+    return pd.DataFrame(parsed)
