@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-REFERENCE := paper-dlg paper-convex paper-cnn adaptive anywhere ordinary tuning defenses private
+REFERENCE := adaptive anywhere ordinary defenses paper-dlg paper-convex tuning private paper-cnn
 
 .PHONY: run test lint bench results
 

@@ -88,6 +88,11 @@ def solves_for_round(view: View, k: int) -> bool:
     return before and _hears_victim(view, k + 1)
 
 
+def fitted_runs(weights: int) -> int:
+    """How many shadow runs a fit takes beside its test pair, if all agents together have so many weights."""
+    return min(max(_SHADOW_VALUES // weights, 1), 4)
+
+
 def _once(view: View, key: tuple[object, ...], work: Callable[[], T]) -> T:
     if key not in view._fits:
         view._fits[key] = work()
@@ -129,7 +134,7 @@ def _roundwise(view: View) -> roundwise.Roundwise:
 
 def _fit(view: View, windows: Sequence[range], loud: bool = False) -> Filter:
     def work() -> Filter:
-        runs = min(max(_SHADOW_VALUES // (view.graph.agents * view.model.size), 1), 4)
+        runs = fitted_runs(view.graph.agents * view.model.size)
         shadows = ShadowRuns(
             view, Cast.with_test_pair(runs, loud=loud), channels.watched(view), channels.senders_read(view)
         )

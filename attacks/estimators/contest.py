@@ -12,12 +12,16 @@ from gossipleak.attacks.estimators.track import track
 from gossipleak.attacks.interface.view import Round, Unsupported, View
 
 _MOST_ROUNDS, _FEWEST_ROUNDS, _VALUES = 24, 4, 2**22  # rounds heard, and those times the model's size
+_MOST_WEIGHTS = 2**24  # of all agents. Past that, a closed form that hears all it needs goes unchallenged
 _MARGIN, _LUCK = 2.0, 0.03  # the filter must have twice the signal-to-noise ratio, and not by chance
 
 
 def closed_form_wins(view: View, decoded: bool) -> bool:
     wanted = min(max(_VALUES // view.model.size, _FEWEST_ROUNDS), _MOST_ROUNDS)
     heard = list(islice(filter(view.threat.listens, range(view.rounds)), wanted))
+    crowded = view.graph.agents * view.model.size > _MOST_WEIGHTS
+    if crowded and all(channels.hears_neighbourhood(view, k) for k in heard):
+        return True
     view = view.until(max(heard, default=0) + 1)
     shadows = ShadowRuns(view, Cast.with_test_pair(2), channels.watched(view), channels.senders_read(view))
     kept: list[list[Round]] = [[], []]  # what is heard of the test pair

@@ -38,7 +38,7 @@ class Knowledge:
             key = zlib.crc32(
                 auxiliary.images.cpu().contiguous().numpy().data, hash(str(auxiliary.images.device)) % 2**32
             )
-        _recent[key] = _recent.pop(key, None) or cls(None if key is None else auxiliary)
+        _recent[key] = _recent.pop(key) if key in _recent else cls(None if key is None else auxiliary)
         if len(_recent) > _REMEMBERED:
             del _recent[next(iter(_recent))]
         return _recent[key]

@@ -1,5 +1,7 @@
 """Units of work that any process can do, given the bundle. Neither refers to a file."""
 
+import gc
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -19,6 +21,8 @@ from gossipleak.benchmark.running import guard
 from gossipleak.benchmark.running.guard import Failure
 from gossipleak.gossip.algorithm import DEFENSES
 from gossipleak.gossip.options import Component
+
+_WORTH_COLLECTING = 1.0  # seconds; a shorter job leaves little behind
 
 
 @dataclass(frozen=True)
@@ -133,6 +137,9 @@ def execute(job: Job, bundle: Bundle, scratch: Path | None) -> Finished:
         bundle.install()
         return job.run(bundle, scratch)
 
+    began = time.monotonic()
     with one_thread(), guard.seeded(0):
         finished = guard.attempt(work)
+    if time.monotonic() - began > _WORTH_COLLECTING:
+        gc.collect()  # a simulation and its run refer to each other, and Python cannot see how large they are
     return job.failed(finished) if isinstance(finished, Failure) else finished

@@ -29,7 +29,7 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def read(path: Path) -> tuple[Arrays, Arrays | None]:
-    with reading(path), NpzFile(path, allow_pickle=False) as file:
+    with reading(path), path.open("rb") as raw, NpzFile(raw, allow_pickle=False) as file:
         keys = {key.lower(): key for key in file.files}
 
         def pair(images: str, labels: str) -> Arrays:

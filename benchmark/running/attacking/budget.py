@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from gossipleak.attacks.estimators import choice
 from gossipleak.attacks.interface.listening import Listening
 from gossipleak.attacks.interface.view import Unsupported, View
 from gossipleak.benchmark.inputs.exposures import PAIR
@@ -17,6 +18,7 @@ from gossipleak.gossip.run import Run
 
 _STATE_BYTES, _SCRATCH_BYTES, _MOST_TRIALS = 48e6, 1.5e9, 32  # for one batch
 _TRIED_ROUNDS = 2
+_SHADOW_COPIES = 12  # of its states, that a shadow run holds as messages, gradients and memory
 
 
 def victim_images(cell: Cell) -> int:
@@ -116,7 +118,9 @@ class Budget:
         attacking = 4 * (40 * size + 60 * pixels) * bool(cell.probes)
         working = busy * (4 * states + attacking) + min(kept, busy * transcript)
         activations = 400 * setup.training.batch_size * math.prod(data.shape)
-        memory = PROCESS_BYTES + 2 * data.train.pixels.nbytes + working + activations
+        fits = not all(plan.local for plan in plans)
+        shadows = fits * (choice.fitted_runs(graph.agents * size) + 2) * _SHADOW_COPIES * states
+        memory = PROCESS_BYTES + 2 * data.train.pixels.nbytes + max(working, shadows) + activations
         stored = sum(probe.trials for probe in cell.probes) * (8 * pixels + 2000) + kept
         return cls(cell, plans, batch, memory, busy * transcript, stored)
 
