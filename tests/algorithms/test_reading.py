@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import gossipleak
-from gossipleak.attacks.estimators import choice, filtering
+from gossipleak.attacks.estimators import choice, contest, filtering
 
 BRIEF = {
     "model": "mlp",
@@ -65,6 +65,24 @@ def test_one_fit_serves_all_trials_of_a_cell(run, monkeypatch):
     monkeypatch.setattr(filtering, "fit", lambda *given: fits.append(1) or fit(*given))
     run(BRIEF | {"model": "linear", "trials": 40, "defenses": [{"name": "momentum", "eta": 0.021}]})
     assert len(fits) == 1
+
+
+def test_a_large_network_under_the_common_rule_is_read_with_no_shadow_run(run, monkeypatch):
+    monkeypatch.setattr(contest, "_MOST_WEIGHTS", 1000)
+    monkeypatch.setattr(contest, "ShadowRuns", None)
+    table = run(BRIEF | {"model": "linear", "defenses": [{"name": "ternary", "r": 2.1}]}).trials
+    assert set(table["status"]) == {"ok"}
+
+
+def test_a_subclass_of_tracking_keeps_its_own_reconstruct(run):
+    @gossipleak.register
+    class Negative(gossipleak.attacks.Tracking):
+        name = "negative"
+
+        def reconstruct(self, view):
+            return 1 - super().reconstruct(view).images
+
+    assert run(BRIEF | {"defenses": ["dpsgd"], "attacks": ["negative"]}).summary["mse"].item() > 0.8
 
 
 def test_each_rounds_gradient_is_unmixed_from_momentum():

@@ -1,9 +1,11 @@
 import errno
+import gc
 import signal
 import subprocess
 import sys
 import threading
 import time
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -260,6 +262,23 @@ def test_a_worker_that_is_replaced_for_its_memory_loses_nothing(run):
     Path("hoard.py").write_text(SLOW.format(gate="none").replace("return torch", growing) + "HOARD = []\n")
     suite = {"trials": 1, "attacks": ["slow"], "defenses": [{"name": "ternary", "r": [2, 3, 4]}]}
     assert run(suite, plugins=["hoard.py"], jobs=2).trials["status"].tolist() == ["ok"] * 4
+
+
+def test_a_job_leaves_no_simulation_in_memory(run, monkeypatch):
+    made, record = [], trials.Trials.record
+
+    def watching(self, *arguments):
+        made.append(weakref.ref(self._simulation))
+        record(self, *arguments)
+
+    monkeypatch.setattr(trials.Trials, "record", watching)
+    monkeypatch.setattr("gossipleak.benchmark.running.jobs._WORTH_COLLECTING", 0)
+    gc.disable()
+    try:
+        run({"defenses": ["dpsgd"], "training.rounds": 2})
+        assert [simulation() for simulation in made] == [None]
+    finally:
+        gc.enable()
 
 
 def test_a_result_depends_on_the_code_that_computes_it_and_on_no_other():

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from skimage.metrics import structural_similarity
+from skimage import metrics
 
 import gossipleak
 from gossipleak.benchmark.inputs.data.roles import Roles, Staging
@@ -32,7 +32,8 @@ def test_the_table_agrees_with_the_stored_images(run):
         assert 0 <= guess.min() <= guess.max() <= 1
         assert row.mse == pytest.approx(((truth - guess) ** 2).mean(), rel=1e-4)
         assert row.ssim == pytest.approx(
-            np.mean([structural_similarity(a[0], b[0], data_range=1) for a, b in zip(truth, guess)]), abs=1e-5
+            np.mean([metrics.structural_similarity(a[0], b[0], data_range=1) for a, b in zip(truth, guess)]),
+            abs=1e-5,
         )
     assert results.summary["ssim"].tolist() == pytest.approx(
         results.trials.groupby("defense")["ssim"].mean().tolist()
@@ -40,6 +41,13 @@ def test_the_table_agrees_with_the_stored_images(run):
     assert (
         results.trials.groupby("trial")["floor_ssim"].nunique().eq(1).all()
     )  # the same victims in every cell
+
+
+def test_mse_and_psnr_are_scikit_images():
+    truth, guess = np.random.default_rng(0).random((2, 3, 1, 8, 8), np.float32)
+    ratios = [metrics.peak_signal_noise_ratio(*pair, data_range=1) for pair in zip(truth, guess)]
+    assert scoring.mse(truth, guess) == pytest.approx(metrics.mean_squared_error(truth, guess))
+    assert scoring.psnr(truth, guess) == pytest.approx(np.mean(ratios))
 
 
 @given(st.permutations(range(5)))
