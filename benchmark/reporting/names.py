@@ -16,7 +16,13 @@ from gossipleak.benchmark.running.output.stored import Stored
 
 Row = Mapping[Any, Any]
 _ALWAYS_STATED = ("source", "topology", "agents", "rounds", "batch_size")
-_PLAIN = {"local_steps": "1", "momentum": "0", "sampling": "replacement", "evaluate": "test"}  # go unsaid
+_PLAIN = {  # go unsaid
+    "local_steps": "1",
+    "momentum": "0",
+    "optimizer": "sgd",
+    "sampling": "replacement",
+    "evaluate": "test",
+}
 _UNKNOWN = "default"  # a default that the manifest does not give
 
 
