@@ -81,7 +81,7 @@ def _network(rows: pd.DataFrame) -> Iterator[Picture]:
     bar = panels.figure.add_axes(
         (0.3, 0.38 / panels.figure.get_figheight(), 0.44, 0.07 / panels.figure.get_figheight())
     )
-    label = "share of an agent's images recovered"
+    label = "share of its images re-identified or rebuilt"
     panels.figure.colorbar(
         ScalarMappable(Normalize(0, 1), _SHADES), bar, orientation="horizontal", label=label
     )
