@@ -55,8 +55,8 @@ def test_the_readmes_tables_are_those_of_the_reference_results():
 def test_the_readmes_sentences_quote_them_too():
     text = " ".join((ROOT / "README.md").read_text("utf-8").split())
     ternary = {"model": "mlp", "defense": "ternary", "r": 2}
-    two = one("adaptive", "membership", attack="likelihood", **ternary)
-    assert f"AUC {two.auc:.2f}" in text
+    mlp, lenet = (one("adaptive", "membership", **ternary | {"model": x}).auc for x in ("mlp", "lenet"))
+    assert f"AUC {mlp:.2f} on the MLP and {lenet:.2f} on LeNet" in text
     even, uneven = (one("private", defense="private-choco", setting=x) for x in ("", "split=by-label"))
     assert f"accuracy {even.accuracy:.2f} on even data and {uneven.accuracy:.2f}" in text
     assert f"{one('ordinary', 'canaries', **ternary).epsilon_ceiling:.2f} is the most" in text
