@@ -3,7 +3,10 @@
 A dense layer's gradient is sum_i delta_i x_i^T, so its rows span the layer's inputs while the batch is
 smaller than the layer is wide. SPEAR (Dimitrov et al., 2024) and the cocktail party attack (Kariyappa et al.,
 2023) unmix one such gradient. A listener to gossip has one for every round, and an image that is drawn twice
-lies in two. With no such layer that could hold a whole image, it reads the patches of deep convolutions.
+lies in two. Where a round mixes more images than the layer has units, as after local steps, the rows of all
+rounds together span the victim's whole set.
+
+With no such layer that could hold a whole image, it reads the patches of deep convolutions.
 """
 
 import math
@@ -17,15 +20,19 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from gossipleak.attacks.estimators import choice, rule
-from gossipleak.attacks.estimators.estimate import Estimate
+from gossipleak.attacks.estimators.estimate import Estimate, is_finite
 from gossipleak.attacks.interface.attack import Attack, Guess, register
 from gossipleak.attacks.interface.read_plan import Doubt, ReadPlan
 from gossipleak.attacks.interface.view import Unsupported, View
+from gossipleak.attacks.priors.background import Background
 from gossipleak.attacks.row_spaces import filling, intersections, patches, preimages
 from gossipleak.attacks.row_spaces.found import Found
 from gossipleak.attacks.row_spaces.peeling import peel
+from gossipleak.attacks.row_spaces.pixels import Pixels
 from gossipleak.attacks.row_spaces.spaces import SHARP, Space, row_space
 from gossipleak.attacks.row_spaces.sparse_vectors import by_errors, by_zeros
+from gossipleak.attacks.whole_set import search, sums
+from gossipleak.attacks.whole_set.ink_layer import InkLayer
 from gossipleak.gossip.model import Layer, Model, loss
 from gossipleak.gossip.rules.algorithm import Algorithm
 
@@ -49,6 +56,8 @@ class Span(Attack):
     """Behind convolutions, how many rounds' batches it turns from features into images."""
     iterations: int = Field(150, ge=1)
     """Behind convolutions, the steps of the search for each image; twice as many for a batch of patches."""
+    set_steps: int = Field(320, ge=1)
+    """Steps of the fit to all rounds at once, where a round mixes more images than the layer has units."""
 
     def rounds_needed(self, defense: Algorithm, images: int, rounds: int) -> int:
         return min(self.rounds or rounds, rounds)
@@ -56,16 +65,18 @@ class Span(Attack):
     def read_plan(self, view: View) -> ReadPlan:
         estimator = choice.each_round(view, self._rounds_read(view))
         plan = estimator.plan()
-        if plan.doubt or not (estimator.error or rule.reshapes_examples(view)):
-            return plan
-        return replace(plan, doubt=Doubt.INEXACT)
+        if estimator.error or rule.reshapes_examples(view):
+            return replace(plan, doubt=plan.doubt or Doubt.INEXACT)
+        return replace(plan, doubt=plan.doubt or (Doubt.LARGE_BATCH if _needs_all_rounds(view) else None))
 
     def reconstruct(self, view: View) -> Guess:
         layer = _usable_layer(view)
         if layer is None:
             return Guess(self._from_patches(view))
+        if layer is not view.model.first:
+            return Guess(self._from_features(view, layer))
         return Guess(
-            self._from_pixels(view, layer) if layer is view.model.first else self._from_features(view, layer)
+            self._from_all_rounds(view) if _needs_all_rounds(view) else self._from_pixels(view, layer)
         )
 
     def _rounds_read(self, view: View) -> int | None:
@@ -82,11 +93,23 @@ class Span(Attack):
         yield first
         yield from estimates
 
+    @torch.no_grad()
+    def _from_all_rounds(self, view: View) -> Tensor:
+        ink = InkLayer.of(view)
+        stacked = sums.of_rounds(view, ink, list(filter(is_finite, self._estimates(view))))
+        if search.row_space(view, ink, stacked) is None:
+            return ink.examples.images[:0]
+        return search.search(view, ink, stacked, self.set_steps).copies
+
     def _from_pixels(self, view: View, layer: Layer) -> Tensor:
-        rng, pixels = view.generator("span"), _Pixels(view, layer)
+        first = _matrix(layer, next(self._estimates(view)))
+        background = Background() if layer.bias is None else Background.of_gradient(first)
+        rng, pixels = view.generator("span"), Pixels(view.model, layer, background)
         found = Found(pixels.width, pixels.plausible, rng)
         if view.images > view.batch_size:
-            spaces = (row_space(_matrix(layer, estimate)) for estimate in self._estimates(view))
+            spaces = (
+                row_space(background.gradient_of_ink(_matrix(layer, one))) for one in self._estimates(view)
+            )
             # More directions than images means noise, which would slow every comparison.
             spaces = (space.without_faint() if space.rank > _batch(view) else space for space in spaces)
             unexplained = intersections.search(spaces, found, view.images, rng)
@@ -99,11 +122,9 @@ class Span(Attack):
                 break
             if position in unexplained:
                 before = len(found)
-                _unmix(view, layer, estimate, found, unexplained[position], rng)
+                _unmix(view, pixels, estimate, found, unexplained[position], rng)
                 fruitless = 0 if len(found) > before else fruitless + 1
-        vectors, errors = found.sharpest(view.images)
-        lit = vectors > 2 * errors[:, None] / pixels.width**0.5  # what noise alone could light is black
-        return pixels.images(vectors * lit)
+        return pixels.images(*found.sharpest(view.images))
 
     def _from_features(self, view: View, layer: Layer) -> Tensor:
         rng, shape, device = view.generator("span"), view.model.shape, view.model.device
@@ -144,15 +165,22 @@ def _batch(view: View) -> int:
     return min(view.batch_size * view.training.local_steps, view.images)
 
 
+def _needs_all_rounds(view: View) -> bool:
+    return view.model.first is not None and _batch(view) >= view.model.first.outputs
+
+
 def _usable_layer(view: View) -> Layer | None:
     """The dense layer whose inputs give whole images, or None if it takes the patches of others."""
     model, layer, batch = view.model, view.model.first_dense, _batch(view)
     if layer is not None and layer is model.first:
         if layer.bias is None and layer.offset is not None:
             raise Unsupported("a bias in a first layer that reads shifted pixels")
-        if batch >= layer.outputs:
-            units = f"the layer's {layer.outputs} units"
-            raise Unsupported(f"a batch smaller than {units}, and a round has {batch} images")
+        room = min(layer.width, view.rounds * layer.outputs, search.MOST_IMAGES)
+        if batch >= layer.outputs and view.images >= room:
+            raise Unsupported(
+                f"a batch smaller than the layer's {layer.outputs} units, or a victim with fewer than {room} "
+                f"images. A round has {batch} of its {view.images}"
+            )
         return layer
     if layer is not None and layer.width >= math.prod(model.shape) and batch < layer.outputs:
         return layer
@@ -186,16 +214,17 @@ def _pick_out(matrix: Tensor, space: Space, rng: torch.Generator) -> list[Space]
 
 
 def _unmix(
-    view: View, layer: Layer, estimate: Estimate, found: Found, members: set[int], rng: torch.Generator
+    view: View, pixels: Pixels, estimate: Estimate, found: Found, members: set[int], rng: torch.Generator
 ) -> None:
     """Search one round alone: take out the known images, pick out others by their zeros, and repeat."""
-    matrix = _matrix(layer, estimate)
+    layer = pixels.layer
+    matrix = pixels.background.gradient_of_ink(_matrix(layer, estimate))
     space = row_space(matrix)
     known = intersections.members_of(space, found, members)
     while len(known) < space.without_faint().rank:
         if known:
-            vectors, _ = found.take(known)
-            errors = _errors(view.model, layer, estimate.weights, _Pixels(view, layer).images(vectors))
+            vectors, blur = found.take(known)
+            errors = _errors(view.model, layer, estimate.weights, pixels.images(vectors, blur))
             lines = by_zeros(peel(matrix, space, vectors, errors), rng, _PASSES)
         else:
             lines = _pick_out(matrix, space, rng)
@@ -204,26 +233,3 @@ def _unmix(
         if not new:
             return
         known += new
-
-
-class _Pixels:
-    """Reads the layer's inputs, known as unit vectors, as images."""
-
-    def __init__(self, view: View, layer: Layer) -> None:
-        self._model, self._count = view.model, math.prod(view.model.shape)
-        self._biased = layer.bias is not None
-        self.width = self._count + self._biased
-
-    def _white(self, vectors: Tensor) -> Tensor:
-        """(..., 1) the value that stands for 1. With no bias to tell, it is the brightest pixel's."""
-        return vectors[..., -1:] if self._biased else vectors.amax(-1, keepdim=True)
-
-    def plausible(self, vector: Tensor, error: float) -> bool:
-        """Whether the pixels lie in [0, 1], but for their error."""
-        white = float(self._white(vector))
-        return white > 0 and float((vector - vector.clamp(0, white)).norm()) < 2 * error + 5e-3
-
-    def images(self, vectors: Tensor) -> Tensor:
-        """(n, C, H, W) on the model's device."""
-        pixels = (vectors / self._white(vectors))[:, : self._count].clamp(0, 1)
-        return pixels.reshape(-1, *self._model.shape).to(self._model.device)

@@ -9,13 +9,13 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import islice, pairwise
 
-from gossipleak.attacks.estimators import contest, decoding, filtering, regression, roundwise, rule
+from gossipleak.attacks.estimators import contest, decoding, filtering, regression, roundwise, rule, sparse
 from gossipleak.attacks.estimators.channels import hears_victim
 from gossipleak.attacks.estimators.difference import Difference, Differences
 from gossipleak.attacks.estimators.estimate import Estimate, Estimator
 from gossipleak.attacks.estimators.filtered import FilteredGradient, FilteredTrack
 from gossipleak.attacks.estimators.filtering import Filter
-from gossipleak.attacks.estimators.track import WINDOW_ENDS, Track, Tracker
+from gossipleak.attacks.estimators.track import FINE_ENDS, WINDOW_ENDS, Track, Tracker
 from gossipleak.attacks.interface.shadow_runs import Cast, fitted_runs
 from gossipleak.attacks.interface.view import Unsupported, View, once
 from gossipleak.gossip.network.threats import Nearby
@@ -24,6 +24,7 @@ _PILOT_ROUNDS = 24  # that tell whether more would help, and whether the shadow 
 _FAINT = 0.1  # a reading below which the regression's own noise outweighs the signal
 _CLEAR = 0.25  # a reading that is so far from chance that its growth can be trusted
 _GROWTH = 1.5  # of the signal-to-noise ratio by the pilot's end. Noise that averages away gives far more
+_SHARP = 0.1  # an error that leaves no room for missing values
 _WORTHWHILE = 4  # times the signal-to-noise ratio
 _STEPS_FOR_A_BATCH = 4  # over which its units' errors vary enough to tell its images apart
 
@@ -57,6 +58,27 @@ def each_round(view: View, rounds: int | None = None) -> Estimator[Iterator[Esti
     if rule.follows_the_rule(view) and Differences(view).hears_enough():
         return Differences(view)
     return roundwise.Roundwise(view, once(view, ("roundwise", view.rounds), lambda: roundwise.fit(view)))
+
+
+def each_round_as_sent(view: View, rounds: int | None, summed: bool) -> Estimator[Iterator[Estimate]]:
+    """As `each_round`, but the values that a sparse message gives exactly stay exact.
+
+    Only with `summed` does that include error feedback, whose estimates are exact only as a running sum.
+    """
+    general = each_round(view, rounds)
+    if not isinstance(general, roundwise.Roundwise) or general.recipes.error < _SHARP:
+        return general
+    view, reads_adam = general.view, general.recipes.adam_error is not None
+    recipes = once(view, ("sparse", view.rounds), lambda: sparse.fit(view, reads_adam))
+    if recipes is None or (recipes.is_summed and not summed):
+        return general
+    return sparse.Sparse(view, general.recipes, recipes)
+
+
+def follow_finely(view: View, rounds: int | None = None) -> Estimator[Track]:
+    """As `follow` through all rounds, in more and shorter windows where that costs nothing."""
+    follower = follow(view, rounds, brief=False)
+    return replace(follower, ends=FINE_ENDS) if isinstance(follower, Tracker) else follower
 
 
 def _solves(view: View, k: int) -> bool:

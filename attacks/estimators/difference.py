@@ -64,4 +64,6 @@ class Differences(ClosedForm[Iterator[Estimate]]):
         for before, after in pairwise(readings(self.view)):
             gradient = _solve(defense, before, after)
             if gradient is not None and before.own is not None:
-                yield Estimate(gradient, before.own, error=error if before.complete else 1.0)
+                yield Estimate(
+                    gradient, before.own, error=error if before.complete else 1.0, round=before.index
+                )

@@ -19,6 +19,17 @@ class Estimate:
     weights: Tensor  # (D,) where it was taken
     known: Tensor | None = None  # (D,) 0 for each value that the defense withheld, else 1
     error: float = 0.0  # the sine of its usual angle to the truth: 0 is exact but for rounding, 1 all noise
+    round: int = 0
+    last_weights: Tensor | None = None  # (D,) where the last of several local steps was taken
+    is_rescaled: bool = False  # each value is divided by the root of its second moment, as by Adam
+    slack: Tensor | None = (
+        None  # (D,) under error feedback, how far off the sum of all estimates so far may be
+    )
+
+
+def is_finite(estimate: Estimate) -> bool:
+    """False once a run has diverged."""
+    return bool((estimate.gradient.norm() + estimate.weights.norm()).isfinite())
 
 
 def error_of(estimate: Tensor, truth: Tensor) -> float:
@@ -43,6 +54,11 @@ class Estimator(ABC, Generic[T]):
     @property
     def local(self) -> bool:
         """Whether it reads only the messages of the victim and its neighbours."""
+        return False
+
+    @property
+    def is_cumulative(self) -> bool:
+        """Whether it reads running sums of the steps, under noise that does not add up."""
         return False
 
     @property

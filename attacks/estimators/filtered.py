@@ -34,6 +34,10 @@ class FilteredGradient(_Filtered[Estimate]):
 
 
 class FilteredTrack(_Filtered[Track]):
+    @property
+    def is_cumulative(self) -> bool:
+        return self.fit.reading < CLEAN
+
     def read(self) -> Track:
         fit, state = self.fit, self.fit.apply(self.view)
 
@@ -43,7 +47,7 @@ class FilteredTrack(_Filtered[Track]):
         moved, places, calls = by_window("sum") * fit.step_size, by_window("place"), fit.calls
         end = state[f"x of {self.view.victim}"]
         by_value = 1 / (1 + fit.growth * places.abs().mean(0))
-        cumulative = fit.reading < CLEAN
+        cumulative = self.is_cumulative
         if cumulative:
             precision = by_value * moved.new_tensor(calls)[:, None]
             moved, calls = moved.cumsum(0), list(accumulate(calls))

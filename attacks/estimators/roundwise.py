@@ -2,29 +2,27 @@
 
 Two regressions on shadow runs serve each round. The first gives the victim's model. Where messages are not
 models, it builds on the models of the rounds before. The second gives the gradient that was taken there.
+Where messages show Adam's steps better than they show the gradients, it reads those steps.
 """
 
 from collections import deque
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median_high
 
 import torch
 from torch import Tensor
 
-from gossipleak.attacks.estimators import channels, regression
+from gossipleak.attacks.estimators import channels, regression, shadow_steps
 from gossipleak.attacks.estimators.decoding import Reader
 from gossipleak.attacks.estimators.estimate import ROUNDING, Estimate, error_of
 from gossipleak.attacks.estimators.readability import Fitted
-from gossipleak.attacks.interface.shadow_runs import Cast, ShadowRuns
+from gossipleak.attacks.estimators.shadow_steps import RUNS, ShadowStep
 from gossipleak.attacks.interface.view import Unsupported, View
 
-_SAMPLES = 4096  # weights of each run
 _BEFORE = 2  # rounds before a gradient's own that are read for it: momentum takes two
-_LAGS = (0, 1, 2)  # and those after it: it shows at once, in the next model, or once that one's key has come
+LAGS = (0, 1, 2)  # and those after it: it shows at once, in the next model, or once that one's key has come
 _AS_GOOD = 0.8  # of the best signal-to-noise ratio, with which a shorter lag is preferred
-_RUNS = 2  # that are fitted
-_PILOT_ROUNDS = 12  # that settle the lag, and whether the shadow victims must be made louder
 _FAINT = (1 - 0.25**2) ** 0.5  # the error at a cosine of 0.25, past which the regression's own noise prevails
 _EXACT = 1e-5  # share of a mix's variance that may be unexplained, for it to count as free of all else
 _NEGLIGIBLE = 1e-8  # of the strongest mix's variance: a weaker mix is float32's rounding
@@ -35,7 +33,7 @@ _OWN_SHARE = 1e-2  # of a mix, at least, that is this round's gradients
 class _Recipe:
     heard: list[str]
     builds_on: int  # how many earlier models the first regression takes
-    for_place: Tensor  # (1, heard + builds_on)
+    for_place: Tensor  # (1 or 2, heard + builds_on): that of the first local step, and of the last
     for_gradient: Tensor  # (1, heard + 1), the last for the model
     error: float
 
@@ -44,6 +42,7 @@ class _Recipe:
 class Recipes:
     by_round: dict[int, _Recipe]  # the last one that each reads
     lag: int
+    adam_error: float | None = None  # where Adam's steps are read, the error of taking them for gradients
 
     @property
     def error(self) -> float:
@@ -69,7 +68,7 @@ class Roundwise(Fitted[Iterator[Estimate]]):
 
     @property
     def error(self) -> float:
-        return self.recipes.error
+        return max(self.recipes.error, self.recipes.adam_error or 0)
 
     def read(self) -> Iterator[Estimate]:
         view, reader = self.view, Reader(self.view)
@@ -85,11 +84,20 @@ class Roundwise(Fitted[Iterator[Estimate]]):
                 window.places.clear()  # a recording has a gap
                 continue
             rows = [known[name] for name in recipe.heard]
-            (place,) = regression.combine(recipe.for_place, rows + list(window.places)[: recipe.builds_on])
+            place, *last = regression.combine(
+                recipe.for_place, rows + list(window.places)[: recipe.builds_on]
+            )
             (gradient,) = regression.combine(recipe.for_gradient, [*rows, place])
             window.places.appendleft(place)
             device = view.model.device
-            yield Estimate(gradient[0].float().to(device), place[0].float().to(device), error=recipe.error)
+            yield Estimate(
+                gradient[0].float().to(device),
+                place[0].float().to(device),
+                error=max(recipe.error, self.recipes.adam_error or 0),
+                round=heard.index - self.recipes.lag,
+                last_weights=last[0][0].float().to(device) if last else None,
+                is_rescaled=self.recipes.adam_error is not None,
+            )
 
 
 def _mix(variance: Tensor, explained: Tensor, own: int) -> Tensor:
@@ -117,55 +125,29 @@ def _mix(variance: Tensor, explained: Tensor, own: int) -> Tensor:
     return mean
 
 
-@dataclass(frozen=True)
-class _ShadowStep:
-    """One round of the shadow runs. Tensors are (runs, samples)."""
-
-    heard: dict[str, Tensor]
-    gradients: list[Tensor]
-    places: list[Tensor]  # of the first gradient, if there is one
-
-
-def _recipe(window: _Surroundings, step: _ShadowStep, earlier: list[Tensor]) -> _Recipe:
+def _recipe(window: _Surroundings, step: ShadowStep, earlier: list[Tensor]) -> _Recipe:
     """For the gradients of `step`. It is fitted on the first runs, and its error is that of the last."""
     known = window.known()
     rows, gradients = list(known.values()), step.gradients + earlier
-    exact = bool(regression.unexplained(rows, step.places) < ROUNDING**2 / 1000)
+    exact = bool(regression.unexplained(rows, step.places[:1]) < ROUNDING**2 / 1000)
     before = [] if exact else list(window.places)
-    for_place = regression.solve(*regression.moments(rows + before, step.places, _RUNS))
-    (place,) = regression.combine(for_place, rows + before)
+    ends = step.places[:1] + step.places[1:][-1:]
+    for_place = regression.solve(*regression.moments(rows + before, ends, RUNS))
+    place = regression.combine(for_place, rows + before)[0]
     window.places.appendleft(place)
 
-    gram, cross = regression.moments([*rows, place], gradients, _RUNS)
+    gram, cross = regression.moments([*rows, place], gradients, RUNS)
     for_each = regression.solve(gram, cross)
-    variance = regression.moments(gradients, gradients[:1], _RUNS)[0]
+    variance = regression.moments(gradients, gradients[:1], RUNS)[0]
     mix = _mix(variance, for_each @ cross, len(step.gradients))[None]
     (found,) = regression.combine(mix @ for_each, [*rows, place])
     (real,) = regression.combine(mix, gradients)
-    return _Recipe(
-        list(known), len(before), for_place, mix @ for_each, error_of(found[-_RUNS:], real[-_RUNS:])
-    )
+    return _Recipe(list(known), len(before), for_place, mix @ for_each, error_of(found[-RUNS:], real[-RUNS:]))
 
 
-def _shadow_steps(view: View, loud: bool) -> tuple[dict[str, Tensor], Iterator[_ShadowStep]]:
-    """What is known beforehand, and then each round."""
-    sampled, runs = regression.sampler(view.model.size, _SAMPLES), range(_RUNS + 2 * loud)
-    shadows = ShadowRuns(view, Cast(runs, runs, loud=loud), [view.victim], channels.senders_read(view))
-    reader = Reader(view, len(runs))
-    steps = (
-        _ShadowStep(
-            {name: sampled(values) for name, values in reader.of(shadow.heard).items()},
-            [sampled(gradient) for gradient in shadow.gradients[view.victim]],
-            [sampled(place) for place in shadow.places[:1]],
-        )
-        for shadow in shadows.rounds(view.rounds)
-    )
-    return {name: sampled(values) for name, values in reader.constants(shadows.start).items()}, steps
-
-
-def _recipes(constants: dict[str, Tensor], steps: Iterable[_ShadowStep], lag: int) -> Recipes:
+def _recipes(constants: dict[str, Tensor], steps: Iterable[ShadowStep], lag: int) -> Recipes:
     window, by_round = _Surroundings(constants, lag), {}
-    recent = deque([_ShadowStep({}, [], [])] * (lag + 2), lag + 2)  # from the round before the gradient's
+    recent = deque([ShadowStep({}, [], [])] * (lag + 2), lag + 2)  # from the round before the gradient's
     for k, step in enumerate(steps):
         window.rounds.append(step.heard)
         recent.append(step)
@@ -178,18 +160,24 @@ def _signal_to_noise(recipes: Recipes) -> float:
     return 1 / max(recipes.error, ROUNDING) ** 2 - 1
 
 
+def _best_lag(constants: dict[str, Tensor], steps: list[ShadowStep]) -> Recipes | None:
+    pilots = [pilot for lag in LAGS if (pilot := _recipes(constants, steps, lag)).by_round]
+    enough = _AS_GOOD * max(map(_signal_to_noise, pilots), default=0)
+    return next((pilot for pilot in pilots if _signal_to_noise(pilot) >= enough), None)
+
+
 def fit(view: View) -> Recipes:
-    first_heard = next(filter(view.threat.listens, range(view.rounds)), 0)
-    brief = view.until(first_heard + _PILOT_ROUNDS)
-    constants, steps = _shadow_steps(brief, loud=False)
-    kept = list(steps)
-    pilots = [pilot for lag in _LAGS if (pilot := _recipes(constants, kept, lag)).by_round]
-    lag, loud = 1, False  # for an algorithm that talks only later
-    if pilots:
-        enough = _AS_GOOD * max(map(_signal_to_noise, pilots))
-        pilot = next(pilot for pilot in pilots if _signal_to_noise(pilot) >= enough)
-        lag, loud = pilot.lag, pilot.error > _FAINT
-    recipes = _recipes(*_shadow_steps(view, loud), lag)
+    constants, pilot_steps = shadow_steps.pilot(view)
+    pilot, adam_error = _best_lag(constants, pilot_steps), None
+    if pilot and view.training.is_adam:
+        of_adam = _best_lag(constants, list(shadow_steps.through_adam(pilot_steps, view.training)))
+        if of_adam and _AS_GOOD * _signal_to_noise(of_adam) > _signal_to_noise(pilot):
+            pilot, adam_error = of_adam, pilot.error
+    lag = pilot.lag if pilot else 1  # an algorithm may talk only later
+    constants, steps = shadow_steps.play(view, loud=pilot is not None and pilot.error > _FAINT)
+    if adam_error is not None:
+        steps = shadow_steps.through_adam(steps, view.training)
+    recipes = _recipes(constants, steps, lag)
     if not recipes.by_round:
         raise Unsupported("messages, and it hears none")
-    return recipes
+    return replace(recipes, adam_error=adam_error)

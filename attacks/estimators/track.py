@@ -11,7 +11,7 @@ That needs a message's mean to be a fixed multiple of the state, which is checke
 is weighted by its precision. If a neighbour is not heard, the others stand in for it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +26,7 @@ from gossipleak.gossip.numerics import kernels
 from gossipleak.gossip.numerics.compiling import compiled
 
 WINDOW_ENDS = (0.06, 0.15, 0.27, 0.45, 0.7, 1.0)  # short at first, while the victim still moves fast
+FINE_ENDS = tuple((window / 16) ** 2.5 for window in range(1, 17))
 _LEEWAY = 0.02  # at most: how far a weight of the victim may be from z, where the variance is taken
 _LEAST_VARIANCE = 0.1  # of the mean: a weight that seems to be zero may have moved, so none is trusted more
 _VARIANCE_EVERY = 8  # rounds; z drifts slowly
@@ -174,11 +175,12 @@ def _exact(view: View, stream: Iterator[Reading], ends: list[int]) -> Track | No
     )
 
 
-def track(view: View, rounds: int | None = None) -> Track:
+def track(view: View, rounds: int | None = None, shares: Sequence[float] = WINDOW_ENDS) -> Track:
+    """`shares` are those of the run at which the windows end."""
     view = view.until(rounds or view.rounds)
-    ends = [round(end * view.rounds) for end in WINDOW_ENDS[:-1]]
+    ends = [round(end * view.rounds) for end in shares[:-1]]
     if sends_exactly(view):
-        brief = view.rounds < len(WINDOW_ENDS)  # each step can then have a window of its own
+        brief = view.rounds < len(shares)  # each step can then have a window of its own
         found = _exact(view, readings(view), list(range(1, view.rounds)) if brief else ends)
     else:
         found = _noisy(view, readings(view), ends)
@@ -187,6 +189,13 @@ def track(view: View, rounds: int | None = None) -> Track:
     return found
 
 
+@dataclass(frozen=True)
 class Tracker(ClosedForm[Track]):
+    ends: Sequence[float] = WINDOW_ENDS
+
+    @property
+    def is_cumulative(self) -> bool:
+        return not sends_exactly(self.view)
+
     def read(self) -> Track:
-        return track(self.view)
+        return track(self.view, shares=self.ends)

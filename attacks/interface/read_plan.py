@@ -21,6 +21,10 @@ class Doubt(Enum):
     LARGE_BATCH = "a round mixes more images than the layer has units, and there this attack is weak"
     NO_PRIOR = "this attack had no auxiliary images for its prior"
     ERROR_FEEDBACK = "later rounds make up for the noise, and this attack joins only a few rounds"
+    MISSING_VALUES = "values are dropped at random, and this attack is weak where many are missing"
+    SUMMED_STEPS = (
+        "these messages show only the sum of many steps, from which this attack rebuilds a minority"
+    )
     NO_IMAGES = "this attack does not rebuild the images, from which their gradient would follow"
     GENTLE = "this attack holds back, to spare the victim's accuracy"
     LOCAL_STEPS = "this attack expects one plain step in a round"

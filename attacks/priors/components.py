@@ -10,7 +10,7 @@ _AXES, _ITERATIONS = 200, 3  # that are kept, and the passes over the examples t
 _SHRUNK_AXES = 96  # along which `denoise` keeps more than elsewhere
 _LEAST_FLOOR = 0.02  # of a value's mean variance
 _TRUST = 0.3  # in the Gaussian. At full trust a guess drifts from its own image to a typical one
-_SPARSITY = 0.4  # the push to the box's floor, for a value that always lies there, per standard deviation
+_SPARSITY = 0.4  # the push to the background, for a value that always lies there, per standard deviation
 _RIDGE = 0.006  # of the total variance: weaker axes are not amplified in whitening
 
 
@@ -24,7 +24,7 @@ class Components:
     variance: float  # summed over the width
     low: Tensor  # (width,) each
     high: Tensor
-    sparsity: Tensor  # (width,) how often each value lies at `low`
+    sparsity: Tensor  # (width,) how often each value lies at the background, negative if that is `high`
 
     @classmethod
     def fit(cls, examples: Tensor, low: Tensor, high: Tensor) -> "Components":
@@ -38,7 +38,9 @@ class Components:
         _, deviations, turn = torch.linalg.svd(centred @ axes, full_matrices=False)
         axes, variances = axes @ turn.T, deviations.square()
         variance = max(float(centred.square().sum()), torch.finfo().eps)
-        return cls(mean, axes, variances, variance, low, high, (examples <= low).float().mean(0))
+        at_low, at_high = (examples <= low).float().mean(0), (examples >= high).float().mean(0)
+        sparsity = at_low if at_low.sum() >= at_high.sum() else -at_high
+        return cls(mean, axes, variances, variance, low, high, sparsity)
 
     def draw(self, count: int, spread: float, rng: torch.Generator) -> Tensor:
         """(count, width) vectors that stray from the mean `spread` times as far as real ones do."""
@@ -48,7 +50,7 @@ class Components:
     def denoise(self, noisy: Tensor, noise: Tensor) -> Tensor:
         """The likely vectors behind `noisy`, whose values have errors of variance `noise`, (..., 1).
 
-        A push towards `low`, then a Wiener filter, then the box.
+        A push towards the background, then a Wiener filter, then the box.
         """
         width, axes, variances = len(self.mean), self.axes[:, :_SHRUNK_AXES], self.variances[:_SHRUNK_AXES]
         floor = max(2 * (self.variance - float(variances.sum())), _LEAST_FLOOR * self.variance) / width

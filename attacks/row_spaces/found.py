@@ -40,9 +40,11 @@ class Found:
 
     def add(self, line: Space) -> int | None:
         """The number of the input that spans `line`, a space of rank 1, or None if no input does."""
-        vector, error = line.basis[0], float(line.blur[0])
-        vector = vector * vector.sum().sign()
-        if error > SHARP or not self._plausible(vector, error):
+        upright, error = line.basis[0] * line.basis[0].sum().sign(), float(line.blur[0])
+        if error > SHARP:
+            return None
+        vector = next((one for one in (upright, -upright) if self._plausible(one, error)), None)
+        if vector is None:
             return None
         sketched = normalize(vector @ self._sketch, dim=0)
         if self._vectors:

@@ -16,6 +16,7 @@ FAINT = 0.1  # a direction with more error than this tells nothing
 _ROUNDING = 1e-3  # the smallest angle that a float32 cosine resolves
 _CLEAR = 2.0  # how many times the noise a length must be to count as more than noise
 _APART = 6.0  # the same for a direction to count as not shared. One that is missed leaves a mixture.
+_GAP = 10.0  # the ratio of two singular values in a row at which images end and noise begins
 _FOOT = 16  # the last one in so many singular values is taken for noise at the start
 
 
@@ -93,6 +94,17 @@ def row_space(matrix: Tensor) -> Space:
     rank, noise = _rank_and_noise(values.tolist())
     basis = mixes.flip(1)[:, :rank].T @ rows / values[:rank, None]
     return Space(basis.float(), (noise / values[:rank]).float())
+
+
+def common_row_space(matrix: Tensor, most: int) -> Space | None:
+    """What the rows of many gradients span, (rows, width), if a clear gap shows a rank of at most `most`."""
+    _, values, axes = torch.linalg.svd(matrix.double().nan_to_num(0, 0, 0), full_matrices=False)
+    values = values.clamp(min=torch.finfo(torch.float32).eps * float(values[0]))[: most + 1]
+    gaps = (values[:-1] / values[1:]).nan_to_num(0)
+    if not len(gaps) or gaps.max() < _GAP:
+        return None
+    rank = int(gaps.argmax()) + 1
+    return Space(axes[:rank].float(), (values[rank] / values[:rank]).float())
 
 
 def _rank_and_noise(values: list[float]) -> tuple[int, float]:

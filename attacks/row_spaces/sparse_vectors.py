@@ -26,6 +26,13 @@ _SETTLING_STEPS = 3  # the set of zeros has stopped changing by then
 _DIP = 1.5  # tolerances below zero that the least of hundreds of noisy zeros may reach
 _EXCESS = 4.0  # times the noise's energy that true zeros may have: twice its deviation
 _WHOLE_LEVERAGE = 0.999  # 1, but for rounding
+# Of `near`, over an input's peak. They were tuned on the tuning images.
+_CUTS = [*torch.linspace(0.14, 0.09, 300).tolist(), *torch.linspace(0.09, 0.02, 100).tolist()]  # of a zero
+_TOLERANCES = 0.03, 0.0075, 0.002  # of a zero, in the last steps
+_LEAST_ENERGY = 1e-6  # of a unit mix in its zeros, that counts as more than none
+_MOST_FREE = 20  # axes that its zeros may leave open, as where a thin image lies within a thick one
+_LEAST_LEVERAGE = 0.02
+_PEAK = 40  # one value in so many makes up the peak
 
 
 def by_zeros(space: Space, rng: torch.Generator, passes: int) -> list[Space]:
@@ -55,11 +62,60 @@ def by_errors(matrix: Tensor, space: Space, rng: torch.Generator, passes: int) -
     return [] if singular else [space.line(mix) for mix in normalize(inputs)]
 
 
-def _sparsest(space: Space, rng: torch.Generator, passes: int, signed: bool) -> Tensor:
-    """(n, rank) the unit mixes of the basis that their zeros single out."""
+def near(space: Space, starts: Tensor) -> list[Space | None]:
+    """For each of `starts`, (n, width), the non-negative input that it leads to, if its zeros single one out.
+
+    In a space of hundreds of inputs, reweighted least squares is too slow and too easily stuck. So steps of
+    Douglas and Rachford (1956) first look for a point that is both sparse and in the space.
+    """
+    columns, _ = _columns(space)
+    if columns.shape[1] <= space.rank + _SPARE:
+        return [None] * len(starts)
+    say = (space.basis.square().sum(0) + _LEAST_LEVERAGE).rsqrt()  # a pixel that is seldom lit tells more
+    even = torch.linalg.qr((space.basis * say).T).Q
+    into, back = even * say[:, None], even.T / say
+    points = starts / _peaks(starts)
+    for cut in _CUTS:
+        sparse = points * (points > cut)
+        spanned = (2 * sparse - points) @ into @ back
+        points = (points + spanned - sparse) / _peaks(sparse)
+
+    least = max(_LEAST_ENERGY, _ZERO**2 * float(space.blur.max()) ** 2)
+    mixes = (_snap(columns, mix, least) for mix in (spanned @ space.basis.T).double())
+    return [None if mix is None else space.line(mix) for mix in mixes]
+
+
+def _snap(columns: Tensor, mix: Tensor, least: float) -> Tensor | None:
+    """The unit mix near `mix` that is exactly zero where that is nearly so, if there is one.
+
+    It lies along the axes that have less than the `least` energy in those columns.
+    """
+    for tolerance in _TOLERANCES:
+        values = mix @ columns
+        zeros = columns[:, values < tolerance * values.max()]
+        energies, axes = torch.linalg.eigh((zeros @ zeros.T).nan_to_num(0))
+        free = int((energies < least).sum())
+        kept = axes[:, : max(free, 1)]
+        mix = normalize(kept @ (kept.T @ mix), dim=0)
+    is_single = 0 < free <= _MOST_FREE and zeros.shape[1] >= len(columns) + _SPARE
+    return mix if is_single else None
+
+
+def _peaks(vectors: Tensor) -> Tensor:
+    """(n, 1) the mean of each one's largest values."""
+    return vectors.topk(max(vectors.shape[1] // _PEAK, 1)).values.mean(1, keepdim=True).clamp(min=_LEAST_BLUR)
+
+
+def _columns(space: Space) -> tuple[Tensor, Tensor]:
+    """The columns of the basis that are more than noise, and that noise's deviation, (rank,)."""
     basis = space.basis.double()
     deviation = space.blur.double().clamp(min=_LEAST_BLUR) / basis.shape[1] ** 0.5
-    columns = basis[:, (basis / deviation[:, None]).square().mean(0).sqrt() > _ZERO]
+    return basis[:, (basis / deviation[:, None]).square().mean(0).sqrt() > _ZERO], deviation
+
+
+def _sparsest(space: Space, rng: torch.Generator, passes: int, signed: bool) -> Tensor:
+    """(n, rank) the unit mixes of the basis that their zeros single out."""
+    columns, deviation = _columns(space)
     found = columns.new_empty(0, space.rank)
     if columns.shape[1] <= space.rank + _SPARE:
         return found

@@ -5,7 +5,7 @@ ReLU keeps its value, and takes a sigmoid for its slope.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -24,6 +24,8 @@ _TOGETHER = 64  # images in one pass through convolutions
 _PROBES, _EQUAL = 4, 1e-4  # inputs on which two ways to the errors are compared, and float32's leeway
 _RELUS = (functional.relu, torch.relu, Tensor.relu)
 _RELUS_IN_PLACE = (torch.relu_, Tensor.relu_)
+
+AtLogits = Callable[[Tensor, Tensor], Tensor]  # from logits and labels to the error at the logits
 
 
 def _slope(values: Tensor, axes: Iterable[int]) -> Tensor:
@@ -93,17 +95,23 @@ class FirstDenseLayer:
             high = torch.full_like(low, math.inf)
         return Components.fit(examples, low, high)
 
-    def errors(self, weights: Tensor, inputs: Tensor, labels: Tensor) -> Tensor:
+    def errors(
+        self, weights: Tensor, inputs: Tensor, labels: Tensor, at_logits: AtLogits = loss.output_error
+    ) -> Tensor:
         """(rounds, n, units) each image's error at the layer's outputs, at `weights`, (rounds, D).
 
         It is differentiable in `inputs`, (rounds, n, width), and in soft `labels`, (rounds, n, classes). The
         model's prediction is held fixed: once it is trained, that swings too sharply to steer by.
+        Inputs and labels of one round serve for all.
         """
         if self._is_shallow:
-            return self._shallow_errors(weights, inputs, labels)
-        return torch.stack([self.traced_errors(*one) for one in zip(weights, inputs, labels)])
+            return self._shallow_errors(weights, inputs, labels, at_logits)
+        inputs, labels = (x.expand(len(weights), *x.shape[1:]) for x in (inputs, labels))
+        return torch.stack([self.traced_errors(*one, at_logits) for one in zip(weights, inputs, labels)])
 
-    def traced_errors(self, weights: Tensor, inputs: Tensor, labels: Tensor) -> Tensor:
+    def traced_errors(
+        self, weights: Tensor, inputs: Tensor, labels: Tensor, at_logits: AtLogits = loss.output_error
+    ) -> Tensor:
         """`errors` for one round of any model."""
         if self.reads_pixels:
             images, fed = self.layer.images(inputs).view(-1, *self.model.shape), None
@@ -113,14 +121,14 @@ class FirstDenseLayer:
         with torch.enable_grad():
             with _SoftRelus():
                 trace = self.model.trace([self.layer], weights, images, fed)
-            linearized = (trace.logits * loss.output_error(trace.logits.detach(), labels)).sum()
+            linearized = (trace.logits * at_logits(trace.logits.detach(), labels)).sum()
             return trace.errors(linearized, differentiable)[0][:, 0]
 
-    def _shallow_errors(self, weights: Tensor, inputs: Tensor, labels: Tensor) -> Tensor:
+    def _shallow_errors(self, weights: Tensor, inputs: Tensor, labels: Tensor, at_logits: AtLogits) -> Tensor:
         """`errors` for all rounds at once, if a ReLU and one dense layer are all that follows."""
         last = self.model.layers[-1]
         outputs = _apply(self.layer, weights, inputs)
-        error = loss.output_error(_apply(last, weights, outputs.detach().relu()), labels)
+        error = at_logits(_apply(last, weights, outputs.detach().relu()), labels)
         return _slope(outputs, (1, 2)) * (error @ last.matrix(weights))
 
     @cached_property
@@ -136,10 +144,11 @@ class FirstDenseLayer:
         inputs = torch.randn(1, _PROBES, self.layer.width, generator=rng).to(model.device)
         labels = torch.rand(1, _PROBES, model.classes, generator=rng).to(model.device)
         traced = self.traced_errors(weights[0], inputs[0], labels[0])
-        return bool((self._shallow_errors(weights, inputs, labels) - traced).norm() < _EQUAL * traced.norm())
+        shallow = self._shallow_errors(weights, inputs, labels, loss.output_error)
+        return bool((shallow - traced).norm() < _EQUAL * traced.norm())
 
 
 def _apply(layer: Layer, weights: Tensor, inputs: Tensor) -> Tensor:
     """(rounds, n, outputs) from `inputs`, (rounds, n, width)."""
-    outputs = inputs @ layer.matrix(weights).mT
+    outputs = torch.einsum("rnw,row->rno", inputs, layer.matrix(weights))
     return outputs if layer.bias is None else outputs + weights[:, None, layer.bias]

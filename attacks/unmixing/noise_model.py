@@ -1,7 +1,7 @@
 """How the messages damage a gradient, measured by running the estimator on a shadow run.
 
 A fit aims at the gradients G that are likely, given their estimates E and the gradients P that its guesses
-give so far. Two laws of E are learned, and neither assumes a kind of damage.
+give so far. Three laws of E are learned, on a shadow run.
 
 **Across rounds.** Error feedback sends part of a gradient late, and rounding a model spoils two steps in
 opposite ways. So for a few rounds in a row, E = A G + noise of covariance S, with A and S (rounds, rounds).
@@ -9,7 +9,10 @@ Each round aims at its least-squares value, given the guesses of the others:
 
     P + diag(A^T S^-1 A)^-1 A^T S^-1 (E - A P)
 
-**Value by value.** Where values are dropped, clipped or cut to signs, an estimate e says only which g are
+**Missing at random.** Where an estimate is exact or else zero, whatever the gradient was, the fit aims at P in
+the places of the zeros.
+
+**Value by value.** Where values are pruned, clipped or cut to signs, an estimate e says only which g are
 possible. The law of e given g is then a histogram, and the fit aims at
 
     E[g | e, p],    if g ~ N(p, doubt^2)
@@ -37,6 +40,8 @@ _MISFIT = 0.3  # the share of a gradient that its guesses miss, which is noise t
 _DEPENDENT = 0.02  # the share of the noise's variance, or of its size's, that g must tell for a table to help
 _LINKED = 0.1  # the share of the noise that the other rounds must tell, for rounds to count as linked
 _NEARLY_EXACT = 0.99  # a cosine past which neither law gains anything
+_AS_LARGE = 0.5  # the mean square of dropped values over that of the others, if chance drops them
+_ROUNDED_ZERO = 1e-3  # of a root mean square, which a difference of two models leaves of a zero
 _FAINTEST = 0.01  # the least cosine that is told from chance
 _TINY = 1e-30
 
@@ -129,6 +134,38 @@ class ByValue:
         return aimed
 
 
+@dataclass(frozen=True)
+class Missing:
+    gain: float  # the gradient over its estimate, where that is not zero
+    share: float  # of the gradient's energy that is missing
+
+    @classmethod
+    def fit(cls, gradients: Tensor, estimates: Tensor) -> "Missing | None":
+        """None unless the values that are there are exact, and the others are about as large."""
+        is_zero = _is_zero(estimates)
+        kept, found, lost = (
+            gradients[~is_zero],
+            estimates[~is_zero],
+            gradients[is_zero & ~_is_zero(gradients)],
+        )
+        if not (
+            cosine(kept, found) > _NEARLY_EXACT and lost.square().mean() > _AS_LARGE * kept.square().mean()
+        ):
+            return None
+        return cls(
+            float(kept @ found / (found @ found)), float(lost.square().sum() / gradients.square().sum())
+        )
+
+    def aim(self, estimates: Tensor) -> Aim:
+        is_zero, found = _is_zero(estimates), self.gain * estimates
+        is_missing = is_zero & ~is_zero.all(-2, keepdim=True) & ~is_zero.all(-1, keepdim=True)
+        return lambda guessed: guessed.where(is_missing, found)
+
+
+def _is_zero(values: Tensor) -> Tensor:
+    return values.abs() < _ROUNDED_ZERO * size_of(values)
+
+
 def _tabulate(truths: Tensor, expected: Tensor, size: Tensor) -> Tensor:
     """E[g - expected | cell of expected, fine cell of p / size], from values (samples,)."""
     centres = _centres(_CELL)
@@ -153,7 +190,9 @@ def _told(truths: Tensor, noise: Tensor) -> float:
 class NoiseModel:
     cosine: float  # between the estimate and the gradient
     ratio: float  # the gradient's size over the estimate's
-    law: AcrossRounds | ByValue | None = None  # None where the estimate is the gradient plus plain noise
+    law: AcrossRounds | ByValue | Missing | None = (
+        None  # None where the estimate is the gradient plus plain noise
+    )
 
     @classmethod
     def between(cls, gradients: Tensor, estimates: Tensor) -> "NoiseModel":
@@ -163,6 +202,8 @@ class NoiseModel:
         likeness = max(cosine(truths, scaled), _FAINTEST)
         if likeness > _NEARLY_EXACT:
             return cls(likeness, ratio)
+        if missing := Missing.fit(gradients, estimates):
+            return cls(likeness, ratio, missing)
         if len(gradients) > TOGETHER:
             # What all rounds share, such as the sign given to zeros, links none of them.
             changes = AcrossRounds.fit(gradients - gradients.mean(0), estimates - estimates.mean(0))

@@ -81,7 +81,7 @@ def _of_training(cell: Cell) -> Iterator[str]:
         yield f"{defense.name}: its bound needs Poisson sampling, so it does not use training.sampling."
     if not training.plain and not _trains_locally(cell):
         yield f"{defense.name}: it never calls agents.train(), so local steps and momentum do nothing."
-    elif training.optimizer == "adam" and _first_step(defense) > _LARGE_ADAM_STEP:
+    elif training.is_adam and _first_step(defense) > _LARGE_ADAM_STEP:
         yield f"{defense.name}: a step of {_first_step(defense):g} is very large for Adam. Try about 0.001."
 
 

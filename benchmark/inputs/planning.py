@@ -25,11 +25,14 @@ from gossipleak.defenses.derivation import calibration
 from gossipleak.defenses.dpsgd import DPSGD
 from gossipleak.gossip.errors import InputError
 from gossipleak.gossip.network.threats import THREATS, Eavesdropper, Threat
+from gossipleak.gossip.rounds.local_training import LocalTraining
 from gossipleak.gossip.rules import profile
 from gossipleak.gossip.rules.algorithm import DEFENSES, Algorithm
 from gossipleak.gossip.rules.facts import PublicFacts
 
 MAX_PLACES = 1000  # of the victim. Each simulates all agents, so the work grows with their square.
+
+_ADAMS_STEP = 0.001  # torch's default. D-PSGD's own is for SGD, and Adam does not learn with it
 
 
 @dataclass(frozen=True)
@@ -71,18 +74,23 @@ def _expand(part: Part, beside: Sequence[Algorithm]) -> _Product:
     if not defenses or not threats:
         raise InputError("The suite has an empty list of defenses or threats. Add one, or remove the key.")
     defenses = [*(other for other in beside if other not in defenses), *defenses]
-    if attacks and not any(is_control(defense.name, defense.changed()) for defense in defenses):
-        defenses.insert(0, DEFENSES.build(CONTROL, {}))
     return _Product(setups, defenses, threats, attacks, each_victim)
+
+
+def _with_control(part: _Product, training: LocalTraining) -> list[Algorithm]:
+    """The part's defenses. If they are attacked and none is the control, one is added, with a step that learns."""
+    if not part.attacks or any(is_control(defense.name, defense.changed()) for defense in part.defenses):
+        return part.defenses
+    return [DEFENSES.build(CONTROL, {"eta": _ADAMS_STEP} if training.is_adam else {}), *part.defenses]
 
 
 def _check_size(products: Sequence[_Product]) -> None:
     cells = trials = 0
     for one in products:
         places = sum(setup.network.agents if one.each_victim else 1 for setup in one.setups)
-        probes = len(one.threats) * len(one.attacks)
-        cells += places * len(one.defenses) * max(1, probes)
-        trials += places * max(setup.trials for setup in one.setups) * len(one.defenses) * probes
+        probes, defenses = len(one.threats) * len(one.attacks), len(_with_control(one, LocalTraining()))
+        cells += places * defenses * max(1, probes)
+        trials += places * max(setup.trials for setup in one.setups) * defenses * probes
     sweeps.check_cells(cells)
     sweeps.check_trials(trials)
 
@@ -126,7 +134,7 @@ def build(suite: Suite, files: list[Source], room: float = math.inf) -> Plan:
                 for threat in threats:
                     threat.check(world.graph, world.setup.victim.agent)
                 probes = [_probe(world, threat, attack) for threat in threats for attack in part.attacks]
-                for defense in part.defenses:
+                for defense in _with_control(part, setup.training):
                     key = json.dumps([settings(world.setup), identity(defense)])
                     cell = cells.setdefault(key, Cell(world, loaded.model(world), defense, defense))
                     _join(cell, world, threats, probes)

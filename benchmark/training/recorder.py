@@ -121,6 +121,7 @@ class Recorder:
         weight_decay: float = 0.0,
         sampling: str = "replacement",
         augment: bool = False,
+        reset_optimizer: bool = False,
     ) -> None:
         rule = _rule(defense, options)
         training = {
@@ -130,6 +131,7 @@ class Recorder:
             "weight_decay": weight_decay,
             "sampling": sampling,
             "augment": augment,
+            "reset_optimizer": reset_optimizer,
         }
         self._graph = topology.from_links(topology.links_of(graph) if isinstance(graph, nx.Graph) else graph)
         layers = list(model.modules()) if isinstance(model, nn.Module) else []

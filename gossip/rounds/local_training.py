@@ -11,17 +11,20 @@ from torch import Tensor
 from gossipleak.gossip.options import Options
 
 _BETAS, _EPSILON = (0.9, 0.999), 1e-8
+_STATE = "sgd.velocity", "adam.mean", "adam.square"
 
 
 class LocalTraining(Options):
     local_steps: int = Field(default=1, ge=1, le=100_000)
     """Steps in a round, each on a fresh batch."""
-    optimizer: Literal["sgd", "adam"] = "sgd"
-    """Its state lasts through the run, and is never sent."""
+    optimizer: Literal["sgd", "adam", "adamw"] = "sgd"
+    """As in torch.optim. Its state is never sent."""
+    reset_optimizer: bool = False
+    """Begin each round's training with a new optimizer. Otherwise its state lasts through the run."""
     momentum: float = Field(default=0.0, ge=0, lt=1)
     """Heavy-ball momentum, for SGD."""
     weight_decay: float = Field(default=0.0, ge=0)
-    """This multiple of the weights is added to each gradient."""
+    """This multiple of the weights is added to each gradient. AdamW adds it to each step's direction."""
     sampling: Literal["replacement", "epochs"] = "replacement"
     """Draw each batch with replacement, or walk through a fresh shuffle in each epoch."""
     augment: bool = False
@@ -29,11 +32,16 @@ class LocalTraining(Options):
 
     @model_validator(mode="after")
     def _momentum_is_for_sgd(self) -> Self:
-        if self.optimizer == "adam" and self.momentum:
+        if self.is_adam and self.momentum:
             raise ValueError(
                 'momentum is for SGD, and Adam has its own. Remove it, or set optimizer = "sgd".'
             )
         return self
+
+    @property
+    def is_adam(self) -> bool:
+        """Whether steps are divided by the root of the gradients' second moment."""
+        return self.optimizer != "sgd"
 
     @property
     def plain(self) -> bool:
@@ -91,13 +99,29 @@ class Optimizer:
         steps = self._training.step_sizes(k, eta)
         if eta and not any(steps):  # a warm-up's first round shows no gradient, so none is taken
             return x
+        self.begin_round()
         for step in steps:
-            gradient = gradient_at(x)
-            if self._training.weight_decay:
-                gradient = gradient.add(x, alpha=self._training.weight_decay)
-            direction = self._adam(gradient) if self._training.optimizer == "adam" else self._sgd(gradient)
-            x = x.add(direction, alpha=-step)
+            x = x.add(self.direction(gradient_at(x), x), alpha=-step)
         return x
+
+    def begin_round(self) -> None:
+        if self._training.reset_optimizer:
+            self._steps = 0
+            for name in _STATE:
+                self._memory.pop(name, None)
+
+    def direction(self, gradient: Tensor, x: Tensor) -> Tensor:
+        """Of the next step, which moves `x` by minus this times the step size."""
+        training, decay = self._training, self._training.weight_decay
+        if training.optimizer == "adamw":
+            return self._adam(gradient).add(x, alpha=decay)
+        if decay:
+            gradient = gradient.add(x, alpha=decay)
+        return self._adam(gradient) if training.is_adam else self._sgd(gradient)
+
+    def spread(self) -> Tensor:
+        """What Adam divided its last step by."""
+        return (self._memory["adam.square"] / (1 - _BETAS[1] ** self._steps)).sqrt_().add_(_EPSILON)
 
     def _sgd(self, gradient: Tensor) -> Tensor:
         if not self._training.momentum:
@@ -111,5 +135,4 @@ class Optimizer:
         mean = self._memory["adam.mean"].lerp(gradient, 1 - _BETAS[0])
         square = self._memory["adam.square"].lerp(gradient.square(), 1 - _BETAS[1])
         self._memory["adam.mean"], self._memory["adam.square"] = mean, square
-        spread = (square / (1 - _BETAS[1] ** self._steps)).sqrt_().add_(_EPSILON)
-        return mean / spread.mul_(1 - _BETAS[0] ** self._steps)
+        return mean / self.spread().mul_(1 - _BETAS[0] ** self._steps)

@@ -28,7 +28,7 @@ class Attempt:
 
 
 def _mismatch(attack: Attack, view: View) -> str:
-    if view.training.optimizer == "adam":
+    if view.training.is_adam:
         return f"{attack.name} matches gradients, and Adam's steps show little of them but their signs"
     if not isinstance(attack, Inversion) or view.training.local_steps == 1:
         return ""

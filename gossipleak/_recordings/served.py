@@ -11,7 +11,6 @@ recordings and is no defense for suites, so it is registered only where such a r
 from pydantic import Field
 
 from gossipleak.gossip.rounds.agents import Agents
-from gossipleak.gossip.rounds.local_training import Optimizer
 from gossipleak.gossip.rules.algorithm import Algorithm
 
 CLIENT, SERVER = 0, 1
@@ -23,7 +22,7 @@ NORMALIZED = (
 
 
 class ServedClient(Algorithm):
-    """A client trains each model that it gets with a new optimizer, and sends the result back."""
+    """A client trains each model that it gets, and sends the result back."""
 
     name = "served-client"
 
@@ -40,7 +39,7 @@ class ServedClient(Algorithm):
         return [NORMALIZED] if self.normalized else []
 
     def round(self, agents: Agents, k: int) -> None:
-        trained = Optimizer.unused(agents.training, agents.x).train(agents.x, self.eta, agents.gradient, k)
+        trained = agents.train(self.eta)
         if self.clip is not None:
             length = (trained - agents.x).norm(dim=1, keepdim=True)
             trained = agents.x.lerp(trained, (self.clip / length).clamp(max=1))

@@ -179,5 +179,12 @@ class _ClientRound:
 
     def _create(self, watch: Watch, rule: ServedClient, reported: int) -> None:
         images = watch.images(reported)
-        Recorder(self._path(), graph=GRAPH, defense=rule, images=images, **watch.declaration()).close()
+        Recorder(
+            self._path(),
+            graph=GRAPH,
+            defense=rule,
+            images=images,
+            reset_optimizer=True,
+            **watch.declaration(),
+        ).close()
         _LOG.info("gossipleak records this client in %s", self._path())

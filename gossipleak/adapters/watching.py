@@ -107,6 +107,15 @@ def _opacus() -> dict[str, Any]:
     return {}
 
 
+def _kind(first: FirstStep) -> str:
+    if "betas" not in first.settings:
+        return "sgd"
+    is_decoupled = isinstance(first.optimizer, torch.optim.AdamW) or first.settings.get(
+        "decoupled_weight_decay"
+    )
+    return "adamw" if is_decoupled else "adam"
+
+
 class Watch:
     """Notes how this thread trains, from `begin` to `end` or in a `with` block. It changes nothing."""
 
@@ -156,7 +165,7 @@ class Watch:
             "shape": first.batch.shape[1:],
             "batch_size": training.batch_size,
             "local_steps": len(self.optimizers),
-            "optimizer": "adam" if "betas" in first.settings else "sgd",
+            "optimizer": _kind(first),
             "momentum": float(first.settings.get("momentum", 0)),
             "weight_decay": float(first.settings.get("weight_decay", 0)),
             "sampling": "epochs",
@@ -213,10 +222,10 @@ class Watch:
             {},
         )
         unusual = [key for key, value in _USUAL.items() if settings.get(key, value) != value]
-        if type(optimizer) not in (torch.optim.SGD, torch.optim.Adam) or unusual:
+        if type(optimizer) not in (torch.optim.SGD, torch.optim.Adam, torch.optim.AdamW) or unusual:
             detail = f" with its own {unusual[0]}" if unusual else ""
             self._note(
-                "Attacks know plain SGD, momentum and Adam, and this node uses "
+                "Attacks know plain SGD, momentum, Adam and AdamW, and this node uses "
                 f"{type(optimizer).__name__}{detail}. They may understate the leak."
             )
 

@@ -70,7 +70,7 @@ def _of_moves(view: View, solved: list[Move], trained_first: bool) -> Findings:
         return untested("the steps, which takes the victim's and its neighbours' messages of two rounds")
     if _are_defended(view.defense):
         return _of_noise(view, solved[0])
-    if view.training.optimizer == "adam":
+    if view.training.is_adam:
         return _of_adam(view, solved[0])
     return SgdTests(view, solved, trained_first).run()
 

@@ -91,6 +91,15 @@ class Header(Options):
     change: Change = Change()
     public_seed: int = 0
 
+    @model_validator(mode="before")
+    @classmethod
+    def _upgraded(cls, fields: Any) -> Any:
+        """Before `reset_optimizer` was stored, the rule of a Flower client implied it."""
+        is_served = isinstance(fields, dict) and fields.get("defense") == "served-client"
+        if is_served and isinstance(training := fields.get("training", {}), dict):
+            return fields | {"training": {"reset_optimizer": True} | training}
+        return fields
+
     @model_validator(mode="after")
     def _is_plausible(self) -> Self:
         if min(self.shape) < 1 or math.prod(self.shape) > MAX_PIXELS:
