@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-REFERENCE := quick labels paper-gradients quantizer-tuning quantizers tuning leaderboard ordinary liar photos paper-dlg anywhere private paper-convex adaptive paper-cnn
+REFERENCE := quick local-steps whole-run labels paper-gradients quantizer-tuning quantizers tuning leaderboard ordinary liar photos paper-dlg anywhere private paper-convex adaptive paper-cnn
 
 REPORTING := tests/benchmark/reporting tests/benchmark/judging/test_standings.py tests/benchmark/judging/test_summary.py tests/test_results.py
 OLDEST := pandas==2.2.2 numpy==2.0.0 scipy==1.13.0 matplotlib==3.9.0 pytz tzdata

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gossipleak.attacks.estimators import choice
 from gossipleak.attacks.estimators.estimate import Estimate
+from gossipleak.attacks.estimators.filtered import FilteredTrack
 from gossipleak.attacks.estimators.track import Track
 from gossipleak.attacks.interface.attack import Attack, Guess, register
 from gossipleak.attacks.interface.read_plan import Doubt, ReadPlan
@@ -63,7 +64,10 @@ class Tracking(Attack):
             return [filling.search(view, one, view.images, steps) for view, one in zip(views, estimates)]
         knowledge, first = Knowledge.of(views[0].auxiliary if self.prior else None), views[0].model.first
         if first is not None:
-            return [factors.invert(view, track, first, knowledge) for view, track in zip(views, tracks)]
+            guesses = [factors.invert(view, track, first, knowledge) for view, track in zip(views, tracks)]
+            if isinstance(follower := choice.follow(views[0], self.rounds), FilteredTrack) and follower.error:
+                return [replace(guess, images=knowledge.shade(guess.images)) for guess in guesses]
+            return guesses
         return replay.invert(views, list(tracks), knowledge, self.iterations)
 
 

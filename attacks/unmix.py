@@ -5,8 +5,8 @@ auxiliary images and a likelihood that a shadow run measures. An image is drawn 
 guesses are pooled, and every fit starts from the pooled images that explain its gradient. Each pass over the
 rounds thus sharpens what the next one knows.
 
-Where each message mixes most of the victim's images, or shows only its summed steps, it fits one set of guesses
-to the whole run instead.
+Where each message mixes most of the victim's images, or shows only its summed steps, it fits one set of
+guesses to the whole run instead.
 """
 
 from collections.abc import Iterator
@@ -61,7 +61,7 @@ class Unmix(Attack):
     """How often it goes through those rounds."""
     steps: int = Field(15, ge=1)
     """Steps of the fit, for each round in each pass."""
-    set_steps: int = Field(320, ge=1)
+    set_steps: int = Field(480, ge=1)
     """Steps of the fit, where it fits one set of guesses to the whole run."""
     iterations: int = Field(150, ge=1)
     """Behind convolutions, the steps of the search for each image."""

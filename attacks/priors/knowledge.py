@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gossipleak.attacks.priors.denoising import PatchMixture, smooth
 from gossipleak.attacks.priors.energies import ClassMixture, total_variation
+from gossipleak.attacks.priors.shading import Shading
 from gossipleak.gossip.rounds.examples import Examples
 
 _SPREAD = 0.01  # variance of a pixel beyond what its class's images show
@@ -54,6 +55,13 @@ class Knowledge:
     @cached_property
     def _classes(self) -> ClassMixture | None:
         return None if self._auxiliary is None else ClassMixture.fit(self._auxiliary, _SPREAD)
+
+    @cached_property
+    def _shading(self) -> Shading | None:
+        return None if self._auxiliary is None else Shading.fit(self._auxiliary.images)
+
+    def shade(self, images: Tensor) -> Tensor:
+        return images if self._shading is None else self._shading.apply(images)
 
     def denoise(self, image: Tensor, sigma: float) -> Tensor:
         return smooth(image, sigma) if self._patches is None else self._patches.denoise(image, sigma)

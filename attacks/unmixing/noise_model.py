@@ -9,8 +9,8 @@ Each round aims at its least-squares value, given the guesses of the others:
 
     P + diag(A^T S^-1 A)^-1 A^T S^-1 (E - A P)
 
-**Missing at random.** Where an estimate is exact or else zero, whatever the gradient was, the fit aims at P in
-the places of the zeros.
+**Missing at random.** Where an estimate is exact or else zero, whatever the gradient was, the fit aims at
+P in the places of the zeros.
 
 **Value by value.** Where values are pruned, clipped or cut to signs, an estimate e says only which g are
 possible. The law of e given g is then a histogram, and the fit aims at

@@ -6,9 +6,9 @@ Its size is free, since nobody knows how often the image was drawn. Mixed over t
 
     |W (Y - (A + C)^T X)|^2 + price |C W|^2 + variance (prior of X and of the sizes)
 
-W whitens the errors, which are much alike within a class. The variance stands for the noise and for all that is
-not yet explained, and falls as the fit goes on. Each step solves for C, and then moves X and the sizes by Adam.
-Adam's steps stay long, so the guesses wander among the sets that fit, and their running mean is returned.
+W whitens the errors, which are much alike within a class. The variance stands for the noise and for all that
+is not yet explained, and falls as the fit goes on. Each step solves for C, and then moves X and the sizes by
+Adam. Adam's steps stay long, so the guesses wander among the sets that fit. Their running mean is returned.
 """
 
 from collections.abc import Callable
@@ -26,15 +26,12 @@ from gossipleak.gossip.rounds.examples import Examples
 _FIRST_PRICE, _LAST_PRICE = 500.0, 100.0
 _STRAY = 0.015  # the squared length of an image's C
 _AXES, _RIDGE = 256, 1.0  # of the errors that are whitened, and the variance added, over their mean variance
-_NOISE_RIDGE = 1.0
 _KNOWN_PRICE = 0.05  # of an image that is known, over the others'. So its errors take out nearly all its part
 _IMAGE_STEP, _SIZE_STEP, _BETAS = 0.4, 0.1, (0.9, 0.98)  # of Adam
 _PRICE_OF_ROUND, _PRICE_OF_IMAGE = 60.0, 2.0  # of a squared log of a size: in one round, and in all
 _MEMORY = 0.1  # the share of the steps that the running mean covers
 _AIM_EVERY = 3  # steps
-_POWER_STEPS = 2
-_BN = 0.0
-_PRIOR = 1.0
+_POWER_STEPS = 2  # of the subspace iteration that finds those axes
 _TINY = 1e-30
 
 
@@ -69,7 +66,7 @@ class SetFit:
     def __init__(self, ink: InkLayer, sums: Sums, knowledge: Knowledge, images: int) -> None:
         self._ink, self._sums, self._knowledge, self._images = ink, sums, knowledge, images
         typical = sums.mixed(ink.errors(sums.weights, ink.examples.images, ink.examples.labels))
-        self._whiten = _Whitening.fit(typical, _NOISE_RIDGE * sums.noise / images)
+        self._whiten = _Whitening.fit(typical, sums.noise / images)
         self._noise = sums.noise * float(self._whiten.scale) ** 2
 
     def _target(self, values: Tensor) -> Tensor:
@@ -109,10 +106,7 @@ class SetFit:
                 of_sizes = (
                     _PRICE_OF_ROUND * of_round.square().sum() + _PRICE_OF_IMAGE * of_image.square().sum()
                 )
-                of_images = (
-                    _PRIOR * energy(images[None], labels.new_zeros(1)).sum()
-                    + _BN * (images * (1 - images)).sum()
-                )
+                of_images = energy(images[None], labels.new_zeros(1)).sum()
                 optimizer.zero_grad()
                 (misfit / variance + of_sizes / 2 + of_images).backward()
             if sums.aim is not None and step % _AIM_EVERY == 0:

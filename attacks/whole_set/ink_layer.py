@@ -60,7 +60,7 @@ class InkLayer:
         return torch.cat([scaled + bias * reads.shift if bias.numel() else scaled, bias], -1)
 
     def errors(self, weights: Tensor, images: Tensor, labels: Tensor) -> Tensor:
-        """(T, n, units) at `weights`, (T, D), each over the probability that the model gives to wrong labels."""
+        """(T, n, units) at `weights`, (T, D), each over the probability of its wrong labels."""
         inputs = self.layer.inputs(images.flatten(1))
         return self.first.errors(weights, inputs[None], labels[None], loss.unit_error)
 

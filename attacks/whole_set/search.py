@@ -26,7 +26,7 @@ MOST_IMAGES = 1024  # a step's time grows as their cube
 _SPARE, _FEWEST = 1.25, 10  # guesses for each image, since the classes' shares are not known; and at least
 _OWN_PART = 0.3  # of an auxiliary image in a first guess. The rest is the mean of its class
 _TURNS = 4  # of fitting and copying, which share the steps
-_EVEN = 0.5
+_EVEN = 0.5  # of the mean share, which is added to each class's estimate
 
 
 @dataclass(frozen=True)

@@ -78,7 +78,7 @@ def _expand(part: Part, beside: Sequence[Algorithm]) -> _Product:
 
 
 def _with_control(part: _Product, training: LocalTraining) -> list[Algorithm]:
-    """The part's defenses. If they are attacked and none is the control, one is added, with a step that learns."""
+    """The part's defenses. If they are attacked and lack the control, it joins with a step that learns."""
     if not part.attacks or any(is_control(defense.name, defense.changed()) for defense in part.defenses):
         return part.defenses
     return [DEFENSES.build(CONTROL, {"eta": _ADAMS_STEP} if training.is_adam else {}), *part.defenses]

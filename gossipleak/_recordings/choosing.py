@@ -64,7 +64,8 @@ def suited(view: View) -> list[str]:
     with one_thread(), devices.exact(view.model.device):
         has_span = view.images > 1 and _can_plan("span", view)
         is_exact = has_span and (is_deep or guard.attempt(lambda: _is_undamaged(view, batch)) is True)
-        if view.images > view.batch_size and not is_exact and _can_plan("unmix", view):
+        is_crowded = view.model.first is not None and batch >= view.model.first.outputs
+        if view.images > view.batch_size and (is_crowded or not is_exact) and _can_plan("unmix", view):
             return ["span", "unmix"] if has_span and _is_doubted(view) else ["unmix"]
     if view.images > view.batch_size:
         return ["span" if has_span else "tracking"]

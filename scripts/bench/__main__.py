@@ -17,6 +17,7 @@ from scripts.bench import (
     rounds,
     shadows,
     unmix,
+    whole_set,
 )
 
 PARTS = {
@@ -25,6 +26,7 @@ PARTS = {
     "estimators": estimators.lines,
     "disguises": disguises.lines,
     "unmix": unmix.lines,
+    "whole-set": whole_set.lines,
     "canaries": canaries.lines,
     "shadows": shadows.lines,
     "proofs": proofs.lines,

@@ -79,9 +79,9 @@ def test_noise_gives_no_guess(defense):
 
 
 @pytest.mark.parametrize(("batch", "steps"), [(64, 1), (32, 2)])
-def test_a_batch_as_large_as_the_layer_is_refused(batch, steps):
+def test_a_batch_as_large_as_the_layer_is_refused_where_all_rounds_have_no_room_either(batch, steps):
     with pytest.raises(Unsupported, match="smaller than the layer's 64 units"):
-        attacked({"victim.images": 120, "training.batch_size": batch, "training.local_steps": steps})
+        attacked({"victim.images": 200, "training.batch_size": batch, "training.local_steps": steps})
 
 
 def test_a_model_of_convolutions_alone_has_no_layer_to_read():

@@ -42,6 +42,7 @@ _OTHERS = [
     _Preset("reidentified_vs_rounds", "attack.rounds", "reidentified"),
     _Preset("reidentified_vs_images", "victim_images", "reidentified"),
     _Preset("recovered_vs_batch_size", "batch_size", "recognized", _OF_MANY),
+    _Preset("recognized_vs_local_steps", "training.local_steps", "recognized", _OF_MANY),
     _Preset("leakage_vs_distance", "distance", "reidentified"),
     _Preset("leakage_vs_distance", "distance", "recognized"),
     _Preset("accuracy_vs_epsilon", "epsilon", "accuracy", _OF_FULL_SHARES, is_sweep=False),
