@@ -80,9 +80,8 @@ class SetFit:
         times, energy = len(sums.weights), self._knowledge.energy(labels[None])
         shapes = (times, count, 1), (1, count, 1), (times, 1, 1)
         of_round, of_image, of_time = logs = [mean.new_zeros(shape, requires_grad=True) for shape in shapes]
-        optimizer = torch.optim.Adam(
-            [{"params": [images], "lr": _IMAGE_STEP}, {"params": logs}], _SIZE_STEP, _BETAS
-        )
+        optimizer = torch.optim.Adam(logs, _SIZE_STEP, _BETAS)
+        optimizer.add_param_group({"params": images, "lr": _IMAGE_STEP})
         target, share = self._target(sums.values), self._images / count
         stray = _STRAY / target.shape[1]
         relative = mean.new_ones(count, 1)

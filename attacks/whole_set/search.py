@@ -70,7 +70,7 @@ def row_space(view: View, ink: InkLayer, sums: Sums) -> tuple[spaces.Space, Pixe
     matrix = ink.background.gradient_of_ink(sums.values).flatten(0, 1).cpu()  # in units of pixels again
     background = Background() if ink.layer.bias is None else Background.of_gradient(matrix)
     space = spaces.common_row_space(background.gradient_of_ink(matrix), view.images)
-    return space and (space, Pixels(view.model, ink.layer, background))
+    return None if space is None else (space, Pixels(view.model, ink.layer, background))
 
 
 @torch.no_grad()
@@ -94,7 +94,7 @@ def search(view: View, ink: InkLayer, sums: Sums, steps: int) -> Result:
         return Result(copies.images, fitted(0, 1).images[: view.images])
 
     space, pixels = span
-    found, labels = Found(pixels.width, pixels.plausible, rng), []
+    found, labels = Found(pixels.width, pixels.plausible, rng), list[int]()
     for turn in range(_TURNS):
         guesses, unsettled = fitted(turn, _TURNS), []
         for guess, line in enumerate(sparse_vectors.near(space, pixels.vectors(guesses.images))):

@@ -16,7 +16,8 @@ from torch.nn.functional import pad
 
 from gossipleak.attacks.estimators.estimate import Estimate
 from gossipleak.attacks.estimators.track import Track
-from gossipleak.attacks.interface.view import View
+from gossipleak.attacks.interface.view import Unsupported, View
+from gossipleak.attacks.unmixing.calibration_run import UNHEARD
 from gossipleak.attacks.unmixing.noise_model import Aim, Missing
 from gossipleak.attacks.whole_set.ink_layer import InkLayer
 
@@ -57,6 +58,9 @@ def _norms(matrices: Tensor) -> Tensor:
 def of_rounds(
     view: View, ink: InkLayer, estimates: Sequence[Estimate], missing: Missing | None = None
 ) -> Sums:
+    """One sum for each round, scaled to a size that says how much the round counts."""
+    if not estimates:
+        raise Unsupported(UNHEARD)
     layer, first = ink.layer, estimates[0]
     middle = _ADAMS_MIDDLE if first.is_rescaled else _MIDDLE
     ends = [(one.weights, one.weights if one.last_weights is None else one.last_weights) for one in estimates]
@@ -73,19 +77,21 @@ def of_rounds(
     say = torch.arange(1.0, len(sent) + 1, device=sent.device)[:, None, None] ** -fading
     gain = spread * say / norms
 
-    as_sent: Aim | None = None
+    as_sent: Aim
+    mixing = (say * sizes.mean(1, keepdim=True) / typical).flatten()
     if first.slack is not None:
         slack = layer.with_bias(torch.stack([one.slack for one in estimates if one.slack is not None]))
         as_sent = _ErrorFeedback(sent, slack, (say / norms) ** 2)
     elif missing is not None:
         as_sent = replace(missing, gain=1.0).aim(sent)
         gain = gain * (1 - missing.share) ** 0.5
+    else:
+        return Sums(weights, ink.of_matrix(gain * sent), mixing)
 
     def aim(guessed: Tensor) -> Tensor:
         return ink.of_matrix(gain * as_sent(ink.to_matrix(guessed) / gain))
 
-    mixing = (say * sizes.mean(1, keepdim=True) / typical).flatten()
-    return Sums(weights, ink.of_matrix(gain * sent), mixing, aim=as_sent and aim)
+    return Sums(weights, ink.of_matrix(gain * sent), mixing, aim=aim)
 
 
 def _adams_spread(view: View, ink: InkLayer, errors: Tensor) -> Tensor:

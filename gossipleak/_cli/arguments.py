@@ -98,7 +98,8 @@ def parser() -> argparse.ArgumentParser:
         metavar="SUITE",
         nargs="?",
         default="quick",
-        help="a built-in name or a TOML file (default: quick)",
+        help="a TOML file, or a built-in name: quick (the default) compares D-PSGD with ternary messages, "
+        "gauntlet tests one defense with every attack, and claim tests its epsilon. `list` shows the others",
     )
     _shared(run, "SUITE", "change a key, as in trials=8 or defenses.ternary.r=2,5")
     run.add_argument("--small", action="store_true", help="use the suite's small setting, to try it out")
@@ -185,7 +186,7 @@ def parser() -> argparse.ArgumentParser:
     new.add_argument("kind", choices=["attack", "defense"])
     new.add_argument("name", metavar="NAME")
 
-    audit = add("audit", "measure privacy loss beside the claimed bound; exits 1 if a bound is violated")
+    audit = add("audit", "test the delta of a defense's single messages; exits 1 if its bound is violated")
     audit.add_argument(
         "--defense",
         metavar="NAME",

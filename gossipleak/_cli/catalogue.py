@@ -15,6 +15,8 @@ from gossipleak.gossip.network.threats import THREATS
 from gossipleak.gossip.options import Options, Registry, summary
 from gossipleak.gossip.rules.algorithm import DEFENSES, Algorithm
 
+_FIRST_SUITES = "quick", "gauntlet", "claim"
+
 
 def _entry(name: str, text: str) -> str:
     return f"  {name:<21} {text}".rstrip()
@@ -39,8 +41,10 @@ def _options(options: type[Options], indent: int, prefix: str = "") -> Iterator[
 
 
 def lines() -> Iterator[str]:
-    yield "Suites"
-    yield from (_entry(name, reader.load(name, {}).description) for name in builtin_names())
+    others = [name for name in builtin_names() if name not in _FIRST_SUITES]
+    for title, names in (("Suites to start with", _FIRST_SUITES), ("\nOther suites", others)):
+        yield title
+        yield from (_entry(name, reader.load(name, {}).description) for name in names)
     registries: list[Registry[Any]] = [ATTACKS, DEFENSES, THREATS, METRICS]
     for registry in (one for one in registries if one.classes):
         yield f"\n{registry.kind.title()}s"

@@ -114,7 +114,7 @@ def without_memory(moves: list[Move], training: LocalTraining) -> list[Move]:
     for place, move in enumerate(moves):
         decay = move.weights - idle.train(move.weights, move.eta, torch.zeros_like)
         move = replace(move, step=move.step - decay, blur=move.blur * steps**0.5, gradients=steps)
-        if not training.momentum or move.round == 0:
+        if not training.momentum or training.reset_optimizer or move.round == 0:
             cleaned.append(move)
         elif steps > 1 and move.round == place:
             cleaned.append(replace(move, gradients=steps * (place + 1)))
