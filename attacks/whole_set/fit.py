@@ -30,7 +30,6 @@ _KNOWN_PRICE = 0.05  # of an image that is known, over the others'. So its error
 _IMAGE_STEP, _SIZE_STEP, _BETAS = 0.4, 0.1, (0.9, 0.98)  # of Adam
 _PRICE_OF_ROUND, _PRICE_OF_IMAGE = 60.0, 2.0  # of a squared log of a size: in one round, and in all
 _MEMORY = 0.1  # the share of the steps that the running mean covers
-_AIM_EVERY = 3  # steps
 _POWER_STEPS = 2  # of the subspace iteration that finds those axes
 _TINY = 1e-30
 
@@ -108,7 +107,7 @@ class SetFit:
                 of_images = energy(images[None], labels.new_zeros(1)).sum()
                 optimizer.zero_grad()
                 (misfit / variance + of_sizes / 2 + of_images).backward()
-            if sums.aim is not None and step % _AIM_EVERY == 0:
+            if sums.aim is not None and step % sums.aim_every == 0:
                 guessed = self._whiten.undo(errors).T @ rows
                 target = self._target(sums.aim(guessed.view_as(sums.values)))
             optimizer.step()

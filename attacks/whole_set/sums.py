@@ -26,7 +26,8 @@ _FADING = 0.5  # round t weighs t to minus this power, since fewer and fewer ima
 _MIDDLE, _ADAMS_MIDDLE = 0.5, 0.2  # of a round, where errors are taken. Momentum favours the early steps
 _ADAM_POWER = 0.6  # of the second moment. More than its root, since it is least sure where it is small
 _ADAM_EVENNESS = 0.6  # the power of an error's size in that moment
-_SWEEPS, _SWEEP_STEP = 3, 0.9  # of the search for what waits to be sent, each time that the aim is renewed
+_SWEEPS, _SWEEP_STEP = 2, 0.9  # of the search for what waits to be sent, each time that the aim is renewed
+_AIM_EVERY = 3
 _COMPONENTS = 4  # in time, of a noisy track, that are fitted
 _LATE = 0.8  # the size of a gradient over that of what error feedback sends of it
 _TIMES = 0.04, 0.15, 0.9  # the time constants of those curves, as shares of the run
@@ -43,6 +44,7 @@ class Sums:
     mixing: Tensor  # (K, T); or (T,) its diagonal, if each sum has a time of its own
     noise: float = 0.0  # the variance of the surest values
     aim: Aim | None = None  # from the sums that guesses give, to better `values`
+    aim_every: int = _AIM_EVERY  # steps of a fit
 
     def mixed(self, errors: Tensor) -> Tensor:
         """(n, K * units) from errors (T, n, units)."""
@@ -91,7 +93,8 @@ def of_rounds(
     def aim(guessed: Tensor) -> Tensor:
         return ink.of_matrix(gain * as_sent(ink.to_matrix(guessed) / gain))
 
-    return Sums(weights, ink.of_matrix(gain * sent), mixing, aim=aim)
+    every = _AIM_EVERY if first.slack is None else 1  # what waits to be sent is found only slowly
+    return Sums(weights, ink.of_matrix(gain * sent), mixing, aim=aim, aim_every=every)
 
 
 def _adams_spread(view: View, ink: InkLayer, errors: Tensor) -> Tensor:
