@@ -74,6 +74,11 @@ def test_the_readmes_sentences_quote_them_too():
     lied_to = [one("liar", defense="ternary", r=r, attack_options="") for r in (2, 10, 50)]
     taken = [round(2000 * (row.recognized - row.null_recognized)) for row in lied_to]
     assert f"takes {min(taken)} to {max(taken)} of 2,000 images" in text
+    low, high = (one("whole-run", defense="ternary", r=r).recognized for r in (2, 10))
+    assert f"recognizes {low:.0%} of them at r = 2 and {high:.0%} at r = 10" in text
+    steps = table("local-steps")
+    sgd, adamw = steps.loc[steps["setting"].str.contains("local_steps=24"), "recognized"]
+    assert f"{sgd:.0%} of 200 images are recognized under SGD, and {adamw:.0%} under AdamW" in text
     photo = one("photos", setting="", victim_images=1, options="eta=0.01")
     assert f"ResNet-18 at SSIM {photo.ssim:.2f}" in text
 
