@@ -38,13 +38,13 @@ class Canary(MembershipAttack):
     local = True
 
     canaries: int | None = Field(1000, ge=2, le=100_000)
-    """How many records there are, of which each joins by a coin. Of gradients, by default one a weight."""
+    """How many there are. Each joins with probability 1/2. For gradients, the default is one a weight."""
     kind: Literal["worst-case", "ordinary", "gradient"] | None = None
-    """Specks with random labels, real images, or chosen gradients: the default where a bound is claimed."""
+    """Random specks, real images, or chosen gradients. The default is gradient where a bound is claimed."""
     guesses: int | None = Field(300, ge=1)
-    """How many of the highest scores are guessed to have joined: 3 in 10 images; of gradients, several."""
+    """How many top scores are guessed to have joined. By default 3 in 10 images; gradients try several."""
     norm: float | None = Field(None, gt=0, le=1e6)
-    """Of a chosen gradient. By default, what one real example in ten reaches."""
+    """The norm of a chosen gradient. The default is a norm that one real example in ten reaches."""
 
     @model_validator(mode="before")
     @classmethod

@@ -44,7 +44,7 @@ _MISFIT = 0.05  # the most by which an image may miss its features
 
 @register
 class Span(Attack):
-    """Picks the images of minibatches out of the row spaces of dense layers' and convolutions' gradients."""
+    """Recovers exact copies of minibatch images from the row spaces of exact gradients."""
 
     name = "span"
     local = True

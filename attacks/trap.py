@@ -44,7 +44,7 @@ def _kind(found: state_override.StateOverride) -> type[TrapLayer]:
 
 @register
 class Trap(LyingAttack):
-    """Lies to the victim, so that each hidden unit fires on one image, and reads that image off."""
+    """An active attack: it sets trap weights, so that each of the victim's hidden units reveals one image."""
 
     name = "trap"
     local = True
@@ -59,7 +59,7 @@ class Trap(LyingAttack):
             raise Unsupported(f"{_FEWEST_AUXILIARY} auxiliary images or more")
         liars = set(view.threat.insiders(view.graph, view.victim))
         if not any(liars & set(view.graph.at(k).neighbours(view.victim)) for k in range(view.rounds)):
-            raise Unsupported("a liar among the victim's neighbours")
+            raise Unsupported("a malicious agent among the victim's neighbours")
         found = state_override.find(view)
         rounds = _kind(found).rounds_needed(view, found, self.gentle)
         return ReadPlan(rounds, self.local, self._doubt(view, found))

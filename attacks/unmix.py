@@ -1,4 +1,4 @@
-"""Images from minibatches whose gradients are damaged: rounded, noisy, pruned, or cut to signs.
+"""Images from minibatches whose gradients are inexact: rounded, noisy, pruned, or cut to signs.
 
 It fits each round's batch to the estimated gradient of the first dense layer, under a prior from the
 auxiliary images and a likelihood that a shadow run measures. An image is drawn in many rounds, so like
@@ -49,7 +49,7 @@ _MOST_FOLLOWED = 256  # images, which is about how many rows the summed steps ha
 
 @register
 class Unmix(Attack):
-    """Fits the images of minibatches to damaged gradients, and pools like guesses over the rounds."""
+    """Recovers minibatch images from noisy or compressed gradients, and across local steps."""
 
     name = "unmix"
     local = True

@@ -44,7 +44,7 @@ class Choco(DPSGD):
     def check_graph(self, graph: Graph) -> None:
         if graph.changes:
             raise InputError(
-                f"{self.name} needs every neighbour to hear every correction, and this graph changes. "
+                f"{self.name} needs every neighbour to receive every correction, and this graph changes. "
                 "Use a fixed graph."
             )
 

@@ -41,4 +41,4 @@ class Muffliato(GaussianMechanism):
     def outside_claim(self, exposure: Exposure) -> str:
         if exposure.insiders:
             return ""
-        return "Muffliato's gain from gossip is claimed against curious agents, not against a wiretap"
+        return "Muffliato's gain from gossip is claimed against curious agents, not against an eavesdropper"

@@ -48,4 +48,4 @@ class ZipDL(Algorithm):
     def outside_claim(self, exposure: Exposure) -> str:
         if not exposure.surrounded:
             return ""
-        return "Zip-DL does not claim to stop one who hears every link of the victim"
+        return "Zip-DL does not claim to stop an adversary who taps every link of the victim"

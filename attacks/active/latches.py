@@ -1,4 +1,4 @@
-"""Where messages are too rough to show one step: a latch (Feng and Tramèr, "Privacy Backdoors", 2024).
+"""Where messages are too coarse to show one step: a latch (Feng and Tramèr, "Privacy Backdoors", 2024).
 
 A unit's outgoing weights are made as large as a lie can hold them, and least for the class of its trap. The
 first image that fires it then gives a large step, which silences it and stays in its row. The liar steers the
@@ -32,7 +32,7 @@ def _armings(rounds: int, override: StateOverride) -> list[int]:
     """The rounds in which the units are armed, and after them the end."""
     least = _SETTLING + _ARMED + _CLEARING + _LEAST_READING
     if rounds < least:
-        raise Unsupported(f"{least} rounds or more, since these messages are too rough to show one step")
+        raise Unsupported(f"{least} rounds or more, since these messages are too coarse to show one step")
     cycles = max(round((rounds - _SETTLING) / _CYCLE * (2 if override.adds_up else 1)), 1)
     return [_SETTLING + (rounds - _SETTLING) * cycle // cycles for cycle in range(cycles + 1)]
 
@@ -58,7 +58,7 @@ class Latches(TrapLayer):
     @staticmethod
     def rounds_needed(view: View, override: StateOverride, gentle: bool) -> int:
         if layers_of(view.model)[0].offset is not None:
-            raise Unsupported("a first layer that reads black as zero, for messages as rough as these")
+            raise Unsupported("a first layer that reads black as zero, for messages as coarse as these")
         return _armings(view.rounds, override)[-1]
 
     def _since_arming(self, k: int) -> int:

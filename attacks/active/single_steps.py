@@ -10,6 +10,7 @@ from torch import Tensor
 from gossipleak.attacks.active.state_override import StateOverride
 from gossipleak.attacks.active.trap_layer import TrapLayer, units_taken
 from gossipleak.attacks.interface.view import Round, View
+from gossipleak.attacks.priors.background import Background
 
 # Tuned on the tuning images.
 _FIRING = 1.0  # images of a batch for each unit, which gives the most that are alone
@@ -58,7 +59,8 @@ class SingleSteps(TrapLayer):
         pixels = self.layer.images(inputs)
         shades = _SHADES * pixels
         is_mixed = (shades - shades.round()).abs().amax(1) > _OFF_SHADE
-        blur = (pixels * (1 - pixels)).abs().sum(1) / pixels.abs().sum(1)
+        ink = Background.of_images(self.layer.images(self.traps.mean[None])).ink(pixels)
+        blur = (ink * (1 - ink)).abs().sum(1) / ink.abs().sum(1)
         inputs = inputs[(blur.clamp(max=1) + is_mixed).argsort()]
         directions = self.traps.directions(inputs)
         is_new = torch.ones_like(is_mixed)

@@ -55,6 +55,11 @@ class TrapWeights:
         return pad(weights - thresholds * self._steady, (0, 1), value=bias)
 
     def noise(self, rows: Tensor) -> Tensor:
-        """(n, 1) the variance of white noise in `rows`, (n, width), from what lies off the images' axes."""
-        rest = rows - rows @ self.axes @ self.axes.T
-        return rest.square().sum(1, keepdim=True) / (len(self.axes) - len(self.variances))
+        """(n, 1) the variance of white noise in `rows`, (n, width), from what no image could explain."""
+        rest = self._off_axes(rows)
+        background = normalize(self._off_axes(self.mean[None]))  # no axis holds a pixel that never varies
+        rest = rest - rest @ background.T * background
+        return rest.square().sum(1, keepdim=True) / (len(self.axes) - len(self.variances) - 1)
+
+    def _off_axes(self, rows: Tensor) -> Tensor:
+        return rows - rows @ self.axes @ self.axes.T

@@ -100,7 +100,7 @@ def _follower(view: View, brief: bool) -> tuple[int, Filter | None]:
 def _choose_follower(view: View, brief: bool) -> tuple[int, Filter | None]:
     first = next(filter(view.threat.listens, range(view.rounds)), None)
     if first is None:
-        raise Unsupported("messages, and it hears none")
+        raise Unsupported("messages, and this adversary receives none")
     enough = view.rounds
     if brief and view.images <= view.batch_size:  # every step shows all the images, so the first few will do
         enough = 1 if view.images == 1 else _STEPS_FOR_A_BATCH

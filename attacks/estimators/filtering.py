@@ -125,7 +125,7 @@ class Fitting:
         targets |= dict(list(self._latest.items())[:_HANDED_ON])
         features = self._always | self._estimates | self._heard
         if not (self._stages or self._heard):
-            raise Unsupported("messages, and it hears none")
+            raise Unsupported("messages, and this adversary receives none")
         rows = list(features.values())
         coefficients = regression.solve(*regression.moments(rows, list(targets.values()), len(rows[0]) - 2))
         self._stages.append(_Stage(shadow.heard.index, list(features), list(targets), coefficients))

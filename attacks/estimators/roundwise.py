@@ -179,5 +179,5 @@ def fit(view: View) -> Recipes:
         steps = shadow_steps.through_adam(steps, view.training)
     recipes = _recipes(constants, steps, lag)
     if not recipes.by_round:
-        raise Unsupported("messages, and it hears none")
+        raise Unsupported("messages, and this adversary receives none")
     return replace(recipes, adam_error=adam_error)

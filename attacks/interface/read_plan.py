@@ -26,13 +26,13 @@ class Doubt(Enum):
         "these messages show only the sum of many steps, from which this attack rebuilds a minority"
     )
     NO_IMAGES = "this attack does not rebuild the images, from which their gradient would follow"
-    GENTLE = "this attack holds back, to spare the victim's accuracy"
+    GENTLE = "this attack runs at less than full force, to keep the victim's accuracy"
     LOCAL_STEPS = "this attack expects one plain step in a round"
-    COARSE = "through messages this rough, this attack takes a few images at best"
-    PASSIVE = "this attack only listens, and this threat may lie"
-    STOPPED = "under the lie the run diverged or stopped"
+    COARSE = "from messages this noisy or coarse, this attack takes a few images at best"
+    PASSIVE = "this attack is passive, and this adversary is malicious and could do more"
+    STOPPED = "the malicious messages made the run diverge or stop"
     FEW_CANDIDATES = "a class has too few images for a re-identification test"
-    REVERSED = "its AUC is clearly under 0.5, so its scores do tell something"
+    REVERSED = "its AUC is clearly under 0.5, so its scores are informative but reversed"
 
     @property
     def code(self) -> str:

@@ -86,7 +86,7 @@ MEASURES = {
     ),
     "floor_mse": Measure(
         "baseline MSE",
-        "that of the mean image of the true class: it is told the class, and sees no message",
+        "the no-information baseline: the same for the mean image of the true class, which uses no message",
         "#.3g",
     ),
     "psnr": Measure("PSNR", form=".1f", higher_leaks=True),
@@ -100,7 +100,8 @@ MEASURES = {
     ),
     **_interval("ssim", "SSIM"),
     "floor_ssim": Measure(
-        "baseline SSIM", "that of the mean image of the true class: it is told the class, and sees no message"
+        "baseline SSIM",
+        "the no-information baseline: the same for the mean image of the true class, which uses no message",
     ),
     "success_rate": _leak(
         f"SSIM over {SUCCESS_SSIM:g}", "share of the trials that reach this SSIM", drawn_from=0
@@ -125,7 +126,7 @@ MEASURES = {
     ),
     "recognized_listener": _leak(
         "recognized, passive",
-        "share of the victim's images that an adversary who only listens gets recognized",
+        "share of the victim's images that a passive adversary's guesses recognize",
         brief="images, passive",
         drawn_from=0,
     ),
@@ -153,7 +154,7 @@ MEASURES = {
     ),
     "auc": _leak(
         "AUC",
-        "chance that a member of the victim's data outscores a non-member; 0.5 is blind",
+        "chance that a member of the victim's data outscores a non-member; 0.5 is chance",
         (0.5, "chance"),
         drawn_from=0.5,
         cell="AUC {}",
@@ -162,10 +163,14 @@ MEASURES = {
     **_interval("auc", "AUC"),
     "true_rate": _leak("true-positive rate", ""),
     "tpr_at_1pct": _leak(
-        "TPR at 1% FPR", "share of members found when 1% of non-members are accused", (0.01, "chance")
+        "TPR at 1% FPR",
+        "share of members found when 1% of non-members are taken for members",
+        (0.01, "chance"),
     ),
     "tpr_at_01pct": _leak(
-        "TPR at 0.1% FPR", "share of members found when 0.1% of non-members are accused", (0.001, "chance")
+        "TPR at 0.1% FPR",
+        "share of members found when 0.1% of non-members are taken for members",
+        (0.001, "chance"),
     ),
     "null_auc": _share("null AUC", "non-members against non-members, a control that should give 0.5"),
     "inference_error": Measure(
@@ -178,12 +183,12 @@ MEASURES = {
     "null_inference_error": Measure("null error", "the same to the truths of other victims"),
     "nearer": _leak(
         "nearer own victim",
-        "chance that the answer is nearer to its own victim's truth than to another's; 0.5 is blind",
+        "chance that the answer is nearer to its own victim's truth than to another's; 0.5 is chance",
         (0.5, "chance"),
         brief="nearer",
         drawn_from=0.5,
         cell="nearer {}",
-        feat="comes nearer to its own victim's truth than to another's with chance {} (blind 0.50)",
+        feat="comes nearer to its own victim's truth than to another's with chance {} (0.50 by luck)",
     ),
     "gradient_error": Measure(
         "gradient error",
@@ -202,9 +207,12 @@ MEASURES = {
         cell="gradient {}",
         feat="explains {} of the gradient's square norm",
     ),
-    "kind": Measure("canaries", "their kind: chosen gradients, worst-case images or ordinary images"),
-    "guesses": _count("coins guessed", "each canary joins the victim's data by a coin; how many are guessed"),
-    "right": _count("coins right"),
+    "kind": Measure("canaries", "their kind: chosen gradients, worst-case images or natural images"),
+    "guesses": _count(
+        "canaries guessed",
+        "each canary is in the victim's data with probability 1/2; how many the audit guesses",
+    ),
+    "right": _count("guesses right"),
     "epsilon_lower": Measure(
         "measured epsilon",
         "95% lower bound from canaries, for adding or removing one example",
@@ -252,7 +260,7 @@ MEASURES = {
         empty_from=EMPTY_EPSILON,
         higher_is_better=False,
     ),
-    "rank": Measure("rank", "one more than the number of defenses that are better beyond luck", ".0f"),
+    "rank": Measure("rank", "one more than the number of defenses that are significantly better", ".0f"),
     "unranked": Measure("why not ranked"),
     "accuracy": _share(
         "accuracy",
@@ -261,7 +269,7 @@ MEASURES = {
         higher_is_better=True,
         baseline=_ALONE,
     ),
-    "alone_accuracy": _share("accuracy alone", "mean test accuracy of agents that never talk"),
+    "alone_accuracy": _share("accuracy alone", "mean test accuracy of agents that train alone"),
     "gain_kept": Measure(
         "gain kept",
         "share of what D-PSGD gains over training alone",

@@ -109,9 +109,9 @@ def _under_the_lie(trials: pd.DataFrame, costs: Row, standing: Standing) -> tupl
     if trials["lies"].isna().all():
         return costs, standing
     lied = {**trials[[*ACCURACIES, "lies"]].mean(), **spread("accuracy", trials["accuracy"].dropna())}
-    harm = f"the victim's accuracy is {lied['victim_accuracy']:.0%} under the lie"
+    harm = f"the victim's accuracy is {lied['victim_accuracy']:.0%} under this attack"
     if pd.notna(costs["victim_accuracy"]):
-        harm += f", and {costs['victim_accuracy']:.0%} with none"
+        harm += f", and {costs['victim_accuracy']:.0%} without it"
     return costs | lied, replace(standing, harm=harm)
 
 

@@ -181,5 +181,5 @@ def judge(own: Evidence | None, control: Evidence | None, standing: Standing) ->
 
 
 def credited(weaker: str, own_note: str, proven: float) -> Ruling:
-    note = f"it leaks to an adversary that hears and knows less than this one ({weaker})"
+    note = f"it leaks to an adversary that sees and knows less than this one ({weaker})"
     return Ruling(WITHIN if assures(proven) else LEAKS, joined(note, own_note and f"on its own: {own_note}"))

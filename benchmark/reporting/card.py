@@ -18,7 +18,7 @@ _ACCURACIES, _TRAFFIC = ("Accuracy, even data", "Accuracy, uneven data"), "Traff
 _ABSENT = Entry("no result")
 _KEY = (
     "Each leak is the worst over attacks and threats. A ? means that the attacks reached no verdict, so the "
-    "figure is no assurance. A small victim holds {small}, an ordinary one {ordinary}."
+    "figure is no assurance. A small victim holds {small}, a large one {ordinary}."
 )
 Rule = Callable[[pd.DataFrame], Entry]  # from the rows of one defense to its cell
 _two_places = "{:z.2f}".format
@@ -94,10 +94,14 @@ def _lines(attacked: pd.DataFrame, names: Names) -> Iterator[tuple[str, pd.DataF
     if (small["measure"] == "auc").any():
         yield "Small victim: membership AUC", small, _largest("members", "auc", _two_places)
     if ordinary["recognized"].notna().any():
-        yield "Ordinary: images recognized", ordinary, _largest("selecting", "recognized", phrases.percent)
-    yield "Ordinary: images rebuilt", ordinary, _largest("selecting", "recovered", phrases.percent)
-    yield "Ordinary: membership AUC", ordinary, _largest("members", "auc", _two_places)
-    yield "Ordinary: TPR at 1% FPR", ordinary, _largest("members", "tpr_at_1pct", phrases.percent)
+        yield (
+            "Large victim: images recognized",
+            ordinary,
+            _largest("selecting", "recognized", phrases.percent),
+        )
+    yield "Large victim: images rebuilt", ordinary, _largest("selecting", "recovered", phrases.percent)
+    yield "Large victim: membership AUC", ordinary, _largest("members", "auc", _two_places)
+    yield "Large victim: TPR at 1% FPR", ordinary, _largest("members", "tpr_at_1pct", phrases.percent)
     for attack, rows in attacked[attacked["question"] == "inferring"].groupby("attack", sort=False):
         null = _two_places(rows["null_inference_error"].mean())
         yield f"{attack}: error (null {null})", rows, _largest("inferring", "inference_error", _two_places)
@@ -111,7 +115,7 @@ def _lines(attacked: pd.DataFrame, names: Names) -> Iterator[tuple[str, pd.DataF
         if rows["alone_accuracy"].notna().any():
             yield f"{line}, if trained alone", rows, _lowest("alone_accuracy")
     if not honest.all():
-        yield "Victim's accuracy under a lie", costed[~honest], _lowest("victim_accuracy")
+        yield "Victim's accuracy under an active attack", costed[~honest], _lowest("victim_accuracy")
     yield _TRAFFIC, costed, _traffic
     for victim, rows in (("Small", small), ("Ordinary", ordinary)):
         for threat, own in rows.groupby("threat_name", sort=False):
@@ -187,7 +191,7 @@ def _answer(name: str, attacked: pd.DataFrame, cost: Finding) -> Opening:
     members = attacks[attacks["question"] == "members"]
     topics = {
         "A small victim's images": rating.with_few_images(images),
-        "An ordinary victim's images": rating.with_minibatches(images),
+        "A large victim's images": rating.with_minibatches(images),
         "Membership": rating.with_minibatches(members) if len(rating.with_minibatches(members)) else members,
         "Other facts": attacks[attacks["question"].isin(["inferring", "gradients"])],
         "The audit": attacks[attacks["question"] == "coins"],

@@ -22,7 +22,8 @@ _ALWAYS_STATED = ("source", "topology", "agents", "rounds", "batch_size")
 PLAIN = {  # go unsaid
     "local_steps": 1,
     "momentum": 0,
-    "optimizer": "sgd",
+    "reset_optimizer": False,
+    "weight_decay": 0,
     "sampling": "replacement",
     "augment": False,
     "evaluate": "test",

@@ -35,7 +35,7 @@ _PHRASES = {  # by "key=value", or else by key
     "kind=gradient": "gradients",
     "kind=None": "worst-case images",
     "kind=worst-case": "worst-case images",
-    "kind=ordinary": "ordinary images",
+    "kind=ordinary": "natural images",
     "guesses": "{} guesses",
 }
 _SETTINGS = {
@@ -54,6 +54,11 @@ _SETTINGS = {
     "batch_size": "batches of {}",
     "local_steps=1": "1 local step",
     "local_steps": "{} local steps",
+    "optimizer=sgd": "SGD",
+    "optimizer=adam": "Adam",
+    "optimizer=adamw": "AdamW",
+    "reset_optimizer=true": "optimizer reset in each round",
+    "weight_decay": "weight decay {}",
     "split=even": "even data",
     "split=by-label": "data split by label",
     "split=dirichlet": "Dirichlet split",
@@ -150,7 +155,7 @@ def threat(name: str, options: Values) -> str:
         return f"colluding agents {listed(map(str, agents))}" if agents else "colluding neighbours"
     if name == "malicious":
         agents = options.get("agents")
-        who = f"lying agents {listed(map(str, agents))}" if agents else "lying neighbour"
+        who = f"malicious agents {listed(map(str, agents))}" if agents else "malicious neighbour"
         return who + " on its own links" * (options.get("hears") == "own")
     if links := options.get("links"):
         name += f" on {listed(f'{i}-{j}' for i, j in links)}"

@@ -71,6 +71,8 @@ def seeded(seed: int) -> Iterator[None]:
 
 
 def prepare(attack: Attack, view: View) -> View:
+    if type(attack).prepare is Attack.prepare:  # seeding and unpacking nothing would add 3% to DLG's time
+        return view
     with seeded(view.generator("prepare").initial_seed()):
         return prepared(attack, view)
 

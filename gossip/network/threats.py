@@ -53,24 +53,24 @@ class Threat(Component):
 
 
 class Eavesdropper(Threat):
-    """Hears every message on every link."""
+    """A passive outsider who sees every message on every link."""
 
     name = "eavesdropper"
 
 
 class Tap(Threat):
-    """Hears only some links, in both directions, or only some rounds."""
+    """An eavesdropper who sees only some links, in both directions, or only some rounds."""
 
     name = "tap"
 
     links: list[Annotated[list[int], Field(min_length=2, max_length=2)]] | None = None
     """The tapped links, as [[i, j], ...]. The default is all."""
     first: int = Field(0, ge=0)
-    """The first round heard."""
+    """The first round that is tapped."""
     last: int | None = Field(None, ge=0)
-    """The last round heard."""
+    """The last round that is tapped."""
     every: int = Field(1, ge=1)
-    """Hear one round in this many."""
+    """Tap one round in this many."""
 
     def check(self, graph: Graph, victim: int) -> None:
         if self.last is not None and self.last < self.first:
@@ -133,7 +133,7 @@ class Colluding(_Inside):
 
 
 class Malicious(_Inside):
-    """Agents that have all that a curious one has, and choose what they send on each link."""
+    """Active agents: they know what a curious agent knows, and choose what they send on each link."""
 
     name = "malicious"
     lies = True
@@ -141,7 +141,7 @@ class Malicious(_Inside):
     agents: list[int] | None = Field(None, min_length=1)
     """The default is the victim's first neighbour."""
     hears: Literal["all", "own"] = "all"
-    """Every link, or only those of its own agents."""
+    """Whether it sees every link, or only those of its own agents."""
 
     def insiders(self, graph: Graph, victim: int) -> list[int]:
         return sorted(set(self.agents or [min(graph.neighbours(victim))]))

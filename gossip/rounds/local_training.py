@@ -28,7 +28,7 @@ class LocalTraining(Options):
     sampling: Literal["replacement", "epochs"] = "replacement"
     """Draw each batch with replacement, or walk through a fresh shuffle in each epoch."""
     augment: bool = False
-    """Each time that an image is drawn, shift it by up to 4 pixels each way, and mirror it by a coin."""
+    """Each time that an image is drawn, shift it by up to 4 pixels each way, and mirror it half the time."""
 
     @model_validator(mode="after")
     def _momentum_is_for_sgd(self) -> Self:

@@ -81,7 +81,7 @@ def _order(command: argparse.ArgumentParser, flags: dict[str, tuple[str, str]], 
 def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="gossipleak",
-        description="What can someone who listens to decentralized learning recover?",
+        description="Measure what the messages of decentralized learning reveal about the training data.",
         epilog=_STATUS,
     )
     top.add_argument("--version", action="store_true", help="show the version and exit")
@@ -186,7 +186,10 @@ def parser() -> argparse.ArgumentParser:
     new.add_argument("kind", choices=["attack", "defense"])
     new.add_argument("name", metavar="NAME")
 
-    audit = add("audit", "test the delta of a defense's single messages; exits 1 if its bound is violated")
+    audit = add(
+        "audit",
+        "the message audit: test the delta of a defense's single messages; exits 1 if its bound is violated",
+    )
     audit.add_argument(
         "--defense",
         metavar="NAME",

@@ -64,6 +64,6 @@ class Sharing(Unrecorded):
         first, last = self._watch.optimizers[0], self._watch.optimizers[-1]
         if first is not last and any(first.state.values()):
             warn(
-                "This node resets its optimizer each round, and attacks assume that its state lasts, so they "
+                "This node resets its optimizer each round, but is recorded as keeping it, so attacks "
                 "may understate the leak after round 0. Run it with --reset_optimizer 0."
             )

@@ -10,7 +10,7 @@ from scripts.bench.launch import Finished, run, settings
 from scripts.bench.measure import Line
 
 _COMMIT = "5e9ade7"
-_TURNS = 3
+_TURNS = 8
 _BRIEF = "training={rounds=3, test_images=10}"
 
 

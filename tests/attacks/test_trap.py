@@ -2,12 +2,14 @@
 
 import math
 
+import numpy as np
 import pytest
 
 import gossipleak
 from gossipleak import Unsupported, View
 from gossipleak.attacks.active import latches, state_override
 from gossipleak.benchmark.inputs import planning
+from gossipleak.benchmark.inputs.data import sources
 from gossipleak.benchmark.inputs.models.builtin import mlp
 from gossipleak.benchmark.inputs.suite import reader
 from gossipleak.benchmark.running.attacking.trials import Trials
@@ -78,12 +80,19 @@ def test_it_takes_images_from_batches_wider_than_the_layer_clipped_or_not_but_no
     defenses = ["dpsgd", {"name": "dp-sgd", "noise": 0.001}, {"name": "dp-sgd", "epsilon": 3}]
     results = run(LIAR | {"training.rounds": 20, "training.batch_size": 100, "defenses": defenses})
     *plain, private = (row for _, row in results.summary.iterrows())
-    assert results.tables["exposures"]["claim"].str.contains("a liar is outside the claim").all()
+    assert results.tables["exposures"]["claim"].str.contains("agent is outside the claim").all()
     for row in plain:
         assert row["recovered"] > 0.5 and row["null_recognized"] < 0.1
         assert (row["verdict"], row["lies"]) == ("leaks", 20)
     assert plain[0]["victim_accuracy"] < 0.3 and "does not learn" not in plain[0]["note"]
     assert private["recognized"] == private["guesses"] == 0
+
+
+def test_it_copies_dark_ink_on_white_as_it_does_light_ink_on_black(run):
+    digits = sources.load("mnist-sample").train
+    np.savez("white.npz", x=255 - digits.pixels[:4000], y=digits.labels[:4000])
+    results = run(LIAR | {"data.source": "white.npz", "training.rounds": 40, "defenses": ["dpsgd"]})
+    assert results.summary["recovered"].item() > 0.8
 
 
 @pytest.mark.figures
@@ -121,7 +130,10 @@ def test_ternary_latches_are_armed_again_and_take_images(tmp_path, monkeypatch):
     ("changes", "lack"),
     [
         ({"model": "linear"}, "one hidden layer"),
-        ({"threats": [{"name": "malicious", "agents": [2]}]}, "a liar among the victim's neighbours"),
+        (
+            {"threats": [{"name": "malicious", "agents": [2]}]},
+            "a malicious agent among the victim's neighbours",
+        ),
         ({"defenses": ["ternary"]}, "315 rounds or more"),
     ],
 )

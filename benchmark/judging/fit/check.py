@@ -28,7 +28,7 @@ def check(view: View) -> Findings:
     """Test the victim's first few rounds. It draws from torch's global generator."""
     first = next((heard for heard in view.stream() if view.victim in heard.messages), None)
     if first is None:
-        return untested(f"anything, since agent {view.victim} is never heard")
+        return untested(f"anything, since agent {view.victim} has no recorded message")
     if not all(packet.values.isfinite().all() for packet in first.packets):
         return fault("the messages hold NaN or infinity, so the run diverged. Lower its step size")
     declared = profile_of(view).trains_first

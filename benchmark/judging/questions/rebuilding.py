@@ -45,7 +45,7 @@ class Rebuilding(ImageQuestion):
 
     def lacks(self, victim: Victim, held: int) -> str:
         if victim.images == "all" or held > _MOST_IMAGES:
-            return "a victim with few images; span, unmix and membership suit ordinary agents"
+            return "a victim with few images; span, unmix and membership suit larger ones"
         return ""
 
     def score(self, attack: Attack, truth: Truth, answer: Guess) -> Scored:

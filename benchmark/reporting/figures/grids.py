@@ -176,7 +176,7 @@ def liars_wall(attacked: pd.DataFrame, gallery: Gallery) -> Iterator[Picture]:
         sheet.name_block(block, f"{who}: {row['attack_name']}, {leakage.in_short(row)}", top)
         for line, images in enumerate(gallery[row_key(row)]):
             sheet.put(top + line, block, images[:_WALL_WIDTH])
-    caption = "The first of the victim's images that a liar got recognized, each above its guess."
+    caption = "The first images that a malicious neighbour's guesses recognize, each above its guess."
     caption += " Flat grey is a miss."
     caption += panels.left_out(row["defense_name"] for row in chosen[_MOST_DEFENSES:])
     caption += panels.left_out(rows["defense_name"][~leaks], "These attacks showed no leak on")

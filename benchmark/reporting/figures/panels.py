@@ -231,6 +231,6 @@ class Panels:
             )
         if self._left_out:  # the file may travel without its caption
             self.figure.text(
-                1, 1, "more scenes are in the tables", ha="right", va="bottom", color="#777777", size=6
+                1, 1, "more settings are in the tables", ha="right", va="bottom", color="#777777", size=6
             )
         return Picture(name, caption + self._left_out, self.figure)

@@ -139,7 +139,7 @@ def listing(values: Iterable[Any], most: int = 8) -> str:
 
 def heading(key: str) -> str:
     if key in ("attack.rounds", "training.rounds"):
-        return "rounds heard" if owner(key) else "rounds trained"
+        return "rounds read" if owner(key) else "rounds trained"
     if key in ("data.source", "victim.agent", "defense.eta"):
         return {"source": "data", "agent": "victim", "eta": "step size"}[short(key)]
     return short(key).replace("_", " ") if "." in key else metrics.of(key).text

@@ -89,7 +89,9 @@ def _copied(message: Message, like: Message) -> Message:
 
 def _checked(link: Link, told: Message, honest: Mapping[Link, Message]) -> Lie:
     if link not in honest:
-        raise InvalidAnswer(f"a lie was refused: {link} is none of the liars' links, {sorted(honest)}")
+        raise InvalidAnswer(
+            f"a message from lie() was refused: {link} is none of the adversary's links, {sorted(honest)}"
+        )
     if fault := lies.fault(honest[link], told):
-        raise InvalidAnswer(f"a lie was refused: {fault}")
+        raise InvalidAnswer(f"a message from lie() was refused: {fault}")
     return Lie(*link, _copied(honest[link], like=honest[link]), _copied(told, like=honest[link]))

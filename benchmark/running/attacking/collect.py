@@ -31,7 +31,7 @@ from gossipleak.gossip.network.threats import Eavesdropper, Threat
 from gossipleak.gossip.options import Component, summary
 
 _SHOWN_TRIALS, _SHOWN_SIDE = 6, 128  # of a row in the gallery, and the most pixels a side there
-_LIAR = "a liar is outside the claim of Wang and Başar's paper, whose adversaries only listen"
+_LIAR = "a malicious agent is outside the claim of Wang and Başar's paper, whose adversaries are passive"
 _DRAWN_LINKS = 400  # a larger graph is not written out
 
 

@@ -79,7 +79,7 @@ class Trials:
             return Briefing(threat, Failure(Fault.LACKING, lacking), {})
         if isinstance(attack, LyingAttack) and not threat.lies:
             return Briefing(
-                threat, Failure(Fault.LACKING, 'agents that may lie. Set threats = ["malicious"]'), {}
+                threat, Failure(Fault.LACKING, 'a malicious agent. Set threats = ["malicious"]'), {}
             )
         fits = {} if earlier is None else earlier.setdefault((repr(threat), images), {})
         start = None if self._simulation.start is None else self._shadow_start(0)

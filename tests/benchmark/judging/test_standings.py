@@ -52,10 +52,8 @@ def test_each_defense_has_one_row_with_its_worst_leaks_and_its_honest_accuracy(r
     first = " ".join(cli("report", "out").stdout.splitlines()[:8])
     own = summary.loc[[("dpsgd", "wire=float16")]].query("verdict == 'leaks'")
     assert "D-PSGD, sent in float16: leaks." in first
-    assert (
-        f"An ordinary victim's images: {own['recognized'].max():.0%} recognized at worst; leaks to " in first
-    )
-    assert ("lying neighbour" in first) == ("hush" in set(own["attack"]))
+    assert f"A large victim's images: {own['recognized'].max():.0%} recognized at worst; leaks to " in first
+    assert ("malicious neighbour" in first) == ("hush" in set(own["attack"]))
     accuracy = standings["accuracy"]
     assert (
         f"accuracy {accuracy['dpsgd', 'wire=float16']:.1%} (no defense: {accuracy['dpsgd', '']:.1%})" in first

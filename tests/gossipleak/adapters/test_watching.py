@@ -96,6 +96,18 @@ LOOPS = {
 }
 
 
+@pytest.mark.parametrize("kind", ["Adam", "AdamW"])
+def test_adam_and_adamw_are_told_apart(client, kind):
+    def train(model, x, y, k):
+        optimizer = getattr(torch.optim, kind)(model.parameters(), weight_decay=0.01)
+        cross_entropy(model(x), y).backward()
+        optimizer.step()
+
+    assert "understate" not in client(train, rounds=2)
+    training = gossipleak.view("run", model=mlp()).training
+    assert (training.optimizer, training.weight_decay, training.reset_optimizer) == (kind.lower(), 0.01, True)
+
+
 @pytest.mark.parametrize("name", LOOPS)
 def test_a_loop_is_recorded_as_it_ran_and_gives_its_images_away(client, name):
     train, step = LOOPS[name]

@@ -141,9 +141,12 @@ def test_a_transcript_has_the_lie_on_its_link_and_the_truth_on_the_others(lying)
     [
         (
             lambda turn: {TO_VICTIM: Message(torch.ones(1, 3))},
-            "error: a lie was refused: its symbols are (1, 3)",
+            "error: a message from lie() was refused: its symbols are (1, 3)",
         ),
-        (lambda turn: {(4, 0): turn.honest[TO_VICTIM]}, "error: a lie was refused: (4, 0) is none of the"),
+        (
+            lambda turn: {(4, 0): turn.honest[TO_VICTIM]},
+            "error: a message from lie() was refused: (4, 0) is none of the",
+        ),
         (lambda turn: turn.honest[TO_VICTIM], "error: lie() returned Message"),
         (lambda turn: 1 / 0, "error: ZeroDivisionError"),
     ],
@@ -201,8 +204,8 @@ def test_a_released_plug_in_may_have_a_method_named_lie_and_only_listens(run):
     assert rows.loc[("malicious", "dpsgd"), "verdict"] == "leaks"
     assert rows.loc[("eavesdropper", "ternary"), "verdict"] == "no leak found"
     assert rows.loc[("malicious", "ternary"), "verdict"] == "no verdict"
-    assert "only listens" in rows.loc[("malicious", "ternary"), "note"]
-    assert list(rows["note"].str.contains("a liar is outside")) == [x == "malicious" for x, _ in rows.index]
+    assert "this attack is passive" in rows.loc[("malicious", "ternary"), "note"]
+    assert list(rows["note"].str.contains("agent is outside")) == [x == "malicious" for x, _ in rows.index]
 
 
 def test_the_example_leaks_though_it_harms_the_model_and_its_row_shows_the_cost(run, root):
@@ -214,5 +217,5 @@ def test_the_example_leaks_though_it_harms_the_model_and_its_row_shows_the_cost(
     assert lied["verdict"] == "leaks"
     assert lied["recognized"] > 0.1 > lied["null_recognized"]
     assert lied["victim_accuracy"] < 0.6 < 0.7 < listened["victim_accuracy"]
-    assert f"and {listened['victim_accuracy']:.0%} with none" in lied["note"]
+    assert f"and {listened['victim_accuracy']:.0%} without it" in lied["note"]
     assert "does not learn" not in lied["note"]
