@@ -40,7 +40,7 @@ class Canary(MembershipAttack):
     canaries: int | None = Field(1000, ge=2, le=100_000)
     """How many there are. Each joins with probability 1/2. For gradients, the default is one a weight."""
     kind: Literal["worst-case", "ordinary", "gradient"] | None = None
-    """Random specks, real images, or chosen gradients. The default is gradient where a bound is claimed."""
+    """Sparse random images, real images, or chosen gradients (the default if a bound is claimed)."""
     guesses: int | None = Field(300, ge=1)
     """How many top scores are guessed to have joined. By default 3 in 10 images; gradients try several."""
     norm: float | None = Field(None, gt=0, le=1e6)

@@ -121,4 +121,6 @@ def sheet(table: pd.DataFrame) -> Sheet:
         for row in table.itertuples()
         if row.note
     ]
+    if (table["defense"] == "dpsgd").any():
+        notes.append("dpsgd is decentralized SGD (D-PSGD), which adds no noise. DP-SGD is named gaussian.")
     return Sheet("Claimed and derived epsilon", columns, [*dict.fromkeys(notes), _ASSUMED])

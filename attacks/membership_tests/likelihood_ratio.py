@@ -62,7 +62,9 @@ def from_rounds(view: View, canaries: GradientCanaries) -> CanaryScores:
             levels.append(level / reading.batches)
         quiet_shares.append(float((by_weight < _QUIET).float().mean()))
     if not any(reading.has_response for reading in seen):
-        raise Unsupported('messages that show a gradient by the next round. Try kind = "worst-case"')
+        raise Unsupported(
+            'messages that depend on the gradient of the same or the previous round. Try kind = "worst-case"'
+        )
     noises, largest = torch.stack(levels), int(sizes.argmax())
     crowding = sample_rate(view) / 2 * canaries.groups[largest] / canaries.used[largest]  # is no noise
     usual = (noises[:, largest] - crowding).clamp(min=0)

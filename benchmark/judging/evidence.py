@@ -115,7 +115,7 @@ class Tally:
         return bool(np.exp(ways - _log_choose(self.count + null.count, total)).sum() < SIGNIFICANCE)
 
     def achieved(self, verb: str) -> str:
-        return f"{verb} under {percent_up(self.most)} of the images" if self.most <= LARGE_SHARE else ""
+        return f"{verb} less than {percent_up(self.most)} of the images" if self.most <= LARGE_SHARE else ""
 
     def hint(self, verb: str) -> str:
         return f"{verb} {self.hits} of {self.count} images" if self.hits > LARGE_SHARE * self.count else ""

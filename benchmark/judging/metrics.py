@@ -141,12 +141,12 @@ MEASURES = {
         "gradient noise", "the noise in the estimate of a round's gradient, over that gradient", ".2g"
     ),
     "recovered": _leak(
-        "images rebuilt",
+        "images recovered",
         "share of all the victim's images that a guess copies, at SSIM 0.9 or more",
         ("null_recovered", "images never held"),
         drawn_from=0,
-        cell="{} rebuilt",
-        feat="rebuilds {} of the victim's images",
+        cell="{} recovered",
+        feat="recovers {} of the victim's images",
     ),
     "precision": _leak("right guesses", "share of the guesses that copy one of the victim's images"),
     "leak_bound": _leak(

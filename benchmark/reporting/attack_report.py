@@ -59,7 +59,7 @@ def _notes(rows: pd.DataFrame, names: Names) -> Iterator[str]:
         yield f"Re-identification by chance is {' to '.join(ends)}{few}."
     if "recovered" in rows and rows["guesses"].notna().any():
         selective = phrases.listed(rows["attack"][rows["guesses"].notna()].unique())
-        yield f"For {selective}, MSE and SSIM are means over the rebuilt images alone."
+        yield f"For {selective}, MSE and SSIM are means over the recovered images alone."
         if own := own_metrics(rows):
             yield f"Their guesses are not all stored, so they have no {phrases.listed(own)}."
     is_measured = "epsilon_lower" in rows and rows["epsilon_lower"].notna().any()

@@ -13,12 +13,13 @@ from gossipleak.benchmark.running.output.manifest import Manifest
 
 _THREATS = {"eavesdropper": "an eavesdropper", "curious": "a curious agent", "colluding": "colluders"}
 _ACTIVE = "active adversaries, who alter or forge messages."
-_BEYOND_LIARS = "active adversaries who alter others' messages, or send what no honest agent could."
+_OTHER_ACTIVE = "active adversaries who alter others' messages, or send what no honest agent could."
 _ACCURACIES, _TRAFFIC = ("Accuracy, even data", "Accuracy, uneven data"), "Traffic, bits for each weight"
 _ABSENT = Entry("no result")
 _KEY = (
-    "Each leak is the worst over attacks and threats. A ? means that the attacks reached no verdict, so the "
-    "figure is no assurance. A small victim holds {small}, a large one {ordinary}."
+    "Each leak is the worst over attacks and threats. A ? means that the attacks reached no verdict, so a "
+    "low number does not show privacy. A small victim holds {small}, a large one {ordinary}. Epsilons and "
+    "costs are those of the large victim, if there is one."
 )
 Rule = Callable[[pd.DataFrame], Entry]  # from the rows of one defense to its cell
 _two_places = "{:z.2f}".format
@@ -82,9 +83,9 @@ def _lines(attacked: pd.DataFrame, names: Names) -> Iterator[tuple[str, pd.DataF
     even = pd.Series(
         [names.settings(row).get("split", "even") == "even" for row in records(costed)], costed.index, bool
     )
-    floor, ceiling = small["floor_ssim"].mean(), attacked["epsilon_ceiling"].max()
+    floor, ceilings = small["floor_ssim"].mean(), costed["epsilon_ceiling"].dropna().round(2).unique()
     floor_text = f" (baseline {floor:.2f})" if pd.notna(floor) else ""
-    ceiling_text = f" (ceiling {ceiling:.2f})" if pd.notna(ceiling) else ""
+    ceiling_text = f" (ceiling {ceilings[0]:.2f})" if len(ceilings) == 1 else ""
     yield (
         "Small victim: images re-identified",
         small,
@@ -99,7 +100,7 @@ def _lines(attacked: pd.DataFrame, names: Names) -> Iterator[tuple[str, pd.DataF
             ordinary,
             _largest("selecting", "recognized", phrases.percent),
         )
-    yield "Large victim: images rebuilt", ordinary, _largest("selecting", "recovered", phrases.percent)
+    yield "Large victim: images recovered", ordinary, _largest("selecting", "recovered", phrases.percent)
     yield "Large victim: membership AUC", ordinary, _largest("members", "auc", _two_places)
     yield "Large victim: TPR at 1% FPR", ordinary, _largest("members", "tpr_at_1pct", phrases.percent)
     for attack, rows in attacked[attacked["question"] == "inferring"].groupby("attack", sort=False):
@@ -108,7 +109,7 @@ def _lines(attacked: pd.DataFrame, names: Names) -> Iterator[tuple[str, pd.DataF
     yield f"Measured epsilon{ceiling_text}", costed, _largest("coins", "epsilon_lower", _two_places)
     yield "Epsilon, add or remove", costed, _bound("epsilon")
     yield "Epsilon, derived", costed, _bound("epsilon_derived")
-    yield "Epsilon, swap", costed, _bound("epsilon_swap")
+    yield "Epsilon, replace one", costed, _bound("epsilon_swap")
     honest = costed["lies"].isna()
     for line, rows in zip(_ACCURACIES, (costed[even & honest], costed[~even & honest])):
         yield line, rows, _lowest("accuracy")
@@ -117,7 +118,7 @@ def _lines(attacked: pd.DataFrame, names: Names) -> Iterator[tuple[str, pd.DataF
     if not honest.all():
         yield "Victim's accuracy under an active attack", costed[~honest], _lowest("victim_accuracy")
     yield _TRAFFIC, costed, _traffic
-    for victim, rows in (("Small", small), ("Ordinary", ordinary)):
+    for victim, rows in (("Small", small), ("Large", ordinary)):
         for threat, own in rows.groupby("threat_name", sort=False):
             yield f"{victim} vs {threat}", own, _verdict
 
@@ -131,7 +132,7 @@ def _scope(attacked: pd.DataFrame, names: Names) -> str:
     others = [f"{kind} other than {phrases.listed(dict.fromkeys(words))}" for kind, words in tried.items()]
     faced = {names.threat(threat)[0] for threat in attacked["threat"]}
     missing = [words for threat, words in _THREATS.items() if threat not in faced]
-    active = _BEYOND_LIARS if (attacked["lies"] > 0).any() else _ACTIVE
+    active = _OTHER_ACTIVE if (attacked["lies"] > 0).any() else _ACTIVE
     longer = f"more than {attacked['training_rounds'].max():.0f} rounds"
     return "; ".join([*others, longer, *missing, active])
 
@@ -160,12 +161,11 @@ def _leak(heading: str, rows: pd.DataFrame) -> Finding:
     verdict = rating.of_defense(rows, every_topic=False).verdict
     leaking = rows[rows["verdict"].isin(verdicts.LEAKING)]
     if leaking.empty:
-        words = {verdicts.NO_LEAK: "", verdicts.NO_LEARNING: ", but it does not learn"}
-        if verdict not in words:
-            return Finding(heading, verdict, "no verdict, and so no assurance.")
-        return Finding(
-            heading, verdict, f"none shown by {phrases.listed(rows['attack'].unique())}{words[verdict]}."
-        )
+        texts = {
+            verdicts.NO_LEAK: f"no leak found by {phrases.listed(rows['attack'].unique())}.",
+            verdicts.NO_LEARNING: "inconclusive, because the model does not learn.",
+        }
+        return Finding(heading, verdict, texts.get(verdict, "no verdict, so privacy is not shown."))
     worst = leaking.sort_values("leak", ascending=False, kind="stable").iloc[0]
     bound = "" if verdict == verdicts.LEAKS else f" ({verdict.removeprefix('leaks ')})"
     return Finding(
@@ -194,7 +194,7 @@ def _answer(name: str, attacked: pd.DataFrame, cost: Finding) -> Opening:
         "A large victim's images": rating.with_minibatches(images),
         "Membership": rating.with_minibatches(members) if len(rating.with_minibatches(members)) else members,
         "Other facts": attacks[attacks["question"].isin(["inferring", "gradients"])],
-        "The audit": attacks[attacks["question"] == "coins"],
+        "Privacy audit, any victim": attacks[attacks["question"] == "coins"],
     }
     leaks = [_leak(heading, rows) for heading, rows in topics.items() if len(rows)]
     return Opening(f"{name}: {_verdict(attacks).text}.", [*leaks, cost])

@@ -10,11 +10,11 @@ from gossipleak.benchmark.reporting import phrases
 OF_MANY = ("recognized", "recovered")  # the measures of attacks that pick images out of a large set
 CLAIMED = " (claimed)"
 _MARK_NOTES = {
-    "?": "?: the attack reached no verdict, or also fails with no defense, so the figure is no assurance.",
+    "?": "?: the attack reached no verdict, or also fails with no defense. The number does not show privacy.",
     "*": "*: the defense does not learn.",
     "!": "!: of no use here, since agents that train alone are more accurate.",
-    "^": "^: at the audit's ceiling, so the true epsilon may be any larger one.",
-    "~": "~: the audit could not read the messages, so the figure says nothing of the defense.",
+    "^": "^: near the most that this audit can measure, so the true epsilon may be much larger.",
+    "~": "~: the audit could not read the messages, so the number says nothing about the defense.",
     CLAIMED: "(claimed): a plug-in's own word, which is not confirmed.",
 }
 

@@ -166,9 +166,7 @@ def training_alone(accuracies: pd.Series) -> list[str]:
     """The sentence that stands under every comparison of accuracies. Older results have none."""
     ends = dict.fromkeys(f"{end:.3f}" for end in accuracies.agg(["min", "max"]).dropna())
     return (
-        [f"Agents that train alone, at no cost to privacy, reach accuracy {' to '.join(ends)}."]
-        if ends
-        else []
+        [f"Agents that train alone, and so send nothing, reach accuracy {' to '.join(ends)}."] if ends else []
     )
 
 

@@ -16,9 +16,7 @@ _MOST_ATTACKS, _MOST_ROWS = 3, 16  # that fit one screen
 _SCORES = {"mse": "{:.3f}", "ssim": "{:z.2f}"}
 _SPARE = ["ssim", "later mse", "later verdict"]  # a narrow page may drop these of the attacks after the first
 _BASELINE = "The baseline is the mean image of the victim's class: it is told the class, and sees no message."
-_VERDICTS = (
-    "An attack's verdict speaks of that attack alone. The last is the defense's, under its strongest attack."
-)
+_VERDICTS = "Each attack has its own verdict. The overall verdict is that of the strongest attack."
 
 
 def _suits(attacked: pd.DataFrame, best: pd.DataFrame) -> bool:
@@ -87,8 +85,10 @@ def _sentence(rows: pd.DataFrame) -> str:
     outcome = f"recovers the image at some of {family}'s thresholds"
     if leaks.all():
         outcome = f"recovers the image under {family} at every r tried"
+    elif (quantized["verdict"] == verdicts.NO_LEAK).all():
+        outcome = f"finds no leak under {family}"
     elif not leaks.any():
-        outcome = f"shows no leak under {family}"
+        outcome = f"is inconclusive under {family}"
     picked, chance = _span(quantized["reidentified"], "{:.0%}"), phrases.percent(rows["chance"].max())
     figures = f"SSIM {_span(quantized['ssim'], '{:z.2f}')}, against {undefended}"
     return f"{who} {outcome}: {figures}, and {picked} re-identified, where chance is {chance}."
@@ -109,7 +109,10 @@ def make(attacked: pd.DataFrame, best: pd.DataFrame, names: Names) -> Thresholds
     variants: list[str] = []
     if len(attacked) and (attacked.groupby(["scene_name", "attack"])["attack_name"].nunique() == 1).all():
         renamed = attacked[attacked["attack_name"] != attacked["attack"]]
-        variants = [f"In {row['scene_name']}: {row['attack_name']}." for row in records(renamed)]
+        variants = [
+            f"Settings of the attack on {row['scene_name']}: {row['attack_name']}."
+            for row in records(renamed)
+        ]
         attacked = attacked.assign(attack_name=attacked["attack"])  # so that scenes share their columns
     if not _suits(attacked, best):
         return None
@@ -119,12 +122,14 @@ def make(attacked: pd.DataFrame, best: pd.DataFrame, names: Names) -> Thresholds
         "defense_name": ("defense", ""),
         **scores,
         "accuracy": ("accuracy", ""),
-        "verdict": ("verdict", ""),
+        "verdict": ("verdict", "overall"),
     }
     columns = [_column(rows, key, *rest) for key, rest in keys.items()]
-    later = {one.group for one in columns} - {"", columns[1].group}
+    later = {one.group for one in columns} - {"", "overall", columns[1].group}
     columns = [replace(one, name=f"later {one.name}") if one.group in later else one for one in columns]
+    held = phrases.listed(map(phrases.images_held, attacked["victim_images"].unique()), "or")
     notes = [
+        f"The victim holds {held}. Each number is a mean over {_span(attacked['trials'], '{:.0f}')} trials.",
         _BASELINE,
         _VERDICTS,
         *cells.mark_notes(columns),

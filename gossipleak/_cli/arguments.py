@@ -5,7 +5,7 @@ import difflib
 import re
 from typing import Any, NoReturn
 
-_STATUS = "Exit status: 0 done; 1 finished with failed trials; 2 bad input."
+_STATUS = "Exit status: 0 done; 1 a trial failed or a claim does not hold; 2 bad input."
 
 
 class _Parser(argparse.ArgumentParser):

@@ -141,7 +141,7 @@ def _list(arguments: Namespace) -> int:
 
 def _new(arguments: Namespace) -> int:
     path = scaffold.write(arguments.kind, arguments.name)
-    print(f"Wrote {path}. Run it with: gossipleak run --small --plugin {path}")
+    print(f"Wrote {path}. Run it with: gossipleak run --small --plugin {path} --out runs/{path.stem}")
     return 0
 
 

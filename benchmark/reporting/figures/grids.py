@@ -161,7 +161,7 @@ def wall(attacked: pd.DataFrame, gallery: Gallery) -> Iterator[Picture]:
 
 
 def liars_wall(attacked: pd.DataFrame, gallery: Gallery) -> Iterator[Picture]:
-    """Each row has originals of its own, since a liar may take too few images for two rows to share one."""
+    """Each row has originals of its own, since two attacks may recover no image in common."""
     rows = _pictured(attacked[attacked["lies"].notna()], gallery, *leakage.OF_MANY)
     leaks = rows["verdict"].isin(verdicts.LEAKING)
     chosen = records(rows[leaks])

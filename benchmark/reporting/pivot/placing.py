@@ -73,7 +73,7 @@ def _origins(all_series: Sequence[Series], shown: Sequence[str], source: Facts) 
             remarks[f"Means over the {amount} trials in {series.table}.csv that gave a value"].append(name)
         if series.failed:
             remarks[
-                f"No result, and so no assurance, in some rows of {phrases.listed(series.failed)}"
+                f"No result, so privacy is not shown, in some rows of {phrases.listed(series.failed)}"
             ].append(name)
         attacks = dict.fromkeys(fact.at("attack") for fact in series.facts if "attack" in fact.identity)
         if attacks and "attack" not in shown and not source.is_cost(series.column):

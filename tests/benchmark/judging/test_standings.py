@@ -47,7 +47,7 @@ def test_each_defense_has_one_row_with_its_worst_leaks_and_its_honest_accuracy(r
     assert names == {"D-PSGD (no defense)", "D-PSGD, sent in float16", "DP-SGD, epsilon 3"}
     latex = Path("out/standings.tex").read_text()
     assert all(f" {cell} " in latex for cell in ("bits", "acc.", "AUC", "16", "3"))
-    assert all("liar" in Path("out", name).read_text() for name in ("standings.tex", "report.html"))
+    assert all("active" in Path("out", name).read_text() for name in ("standings.tex", "report.html"))
 
     first = " ".join(cli("report", "out").stdout.splitlines()[:8])
     own = summary.loc[[("dpsgd", "wire=float16")]].query("verdict == 'leaks'")

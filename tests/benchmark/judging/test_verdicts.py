@@ -63,7 +63,9 @@ def test_a_leak_must_beat_chance_at_one_in_a_thousand():
 def test_no_leak_found_states_its_upper_bound():
     found = images(0, 16)
     assert found.bound == pytest.approx(1 - 0.05 ** (1 / 16))
-    assert judge(found, images(30), Standing()).note == "this attack re-identified under 18% of the images"
+    assert (
+        judge(found, images(30), Standing()).note == "this attack re-identified less than 18% of the images"
+    )
 
 
 @pytest.mark.parametrize(

@@ -210,7 +210,7 @@ def test_no_leak_found_comes_with_its_bound_and_notes_show_in_every_format(run, 
     texts = [Path("out", name).read_text() for name in ("summary.md", "summary.tex", "report.html")]
     for text in [*texts, cli("report", "out").stdout]:
         assert f"{row['leak_bound']:.3f}" in text
-        assert "this attack re-identified under" in text
+        assert "this attack re-identified less than" in text
         assert "Zip-DL" in text
 
 

@@ -111,7 +111,7 @@ def test_a_figure_without_a_verdict_is_marked_in_every_format(run):
     for name in ("t.md", "t.tex", "t.html"):
         frame = results.table("defense", values="ssim,accuracy", out=name)
         assert re.findall(r"\d\?", Path(name).read_text()) == [f"{results.summary['ssim'][1]:.3f}?"[-2:]]
-        assert "no assurance" in Path(name).read_text()
+        assert "does not show privacy" in Path(name).read_text()
     assert frame["ssim_verdict"].tolist() == ["leaks", "no verdict"]
     assert list(drawn(results.plot("r", "ssim"))["no verdict"].get_xdata()) == [2]
 
@@ -135,7 +135,7 @@ def test_a_value_can_be_asked_for_by_its_printed_heading(dlg):
 def test_an_attack_that_gave_no_value_is_named_and_not_passed_over(run):
     results = run({"defenses": ["alone"], "trials": 1, "training.rounds": 3})
     assert results.table("defense", values="ssim", out="t.md").index.tolist() == [CONTROL]
-    assert "no assurance, in some rows of alone" in Path("t.md").read_text()
+    assert "privacy is not shown, in some rows of alone" in Path("t.md").read_text()
 
 
 @pytest.mark.parametrize("folder", sorted(FIXTURES.glob("v*-*")), ids=lambda folder: folder.name)
