@@ -70,10 +70,10 @@ def test_the_readmes_sentences_quote_them_too():
     mlp, lenet = (one("adaptive", "membership", **ternary | {"model": x}).auc for x in ("mlp", "lenet"))
     assert f"AUC {mlp:.2f} on the MLP and {lenet:.2f} on LeNet" in text
     even, uneven = (one("private", defense="private-choco", setting=x) for x in ("", "split=by-label"))
-    assert f"accuracy {even.accuracy:.2f} on even data and {uneven.accuracy:.2f}" in text
+    assert f"accuracy {even.accuracy:.2f} on IID data and {uneven.accuracy:.2f}" in text
     lied_to = [one("liar", defense="ternary", r=r, attack_options="") for r in (2, 10, 50)]
     taken = [round(2000 * (row.recognized - row.null_recognized)) for row in lied_to]
-    assert f"takes {min(taken)} to {max(taken)} of 2,000 images" in text
+    assert f"recognizes {min(taken)} to {max(taken)} of 2,000 images" in text
     low, high = (one("whole-run", defense="ternary", r=r).recognized for r in (2, 10))
     assert f"recognizes {low:.0%} of them at r = 2 and {high:.0%} at r = 10" in text
     steps = table("local-steps")
