@@ -53,9 +53,9 @@ class Span(Attack):
     rounds: int | None = Field(None, ge=2)
     """How many rounds it reads. The default is all."""
     inverted_rounds: int = Field(1, ge=1)
-    """Behind convolutions, how many rounds' batches it turns from features into images."""
+    """For a convolutional model: how many rounds' batches it turns from features into images."""
     iterations: int = Field(150, ge=1)
-    """Behind convolutions, the steps of the search for each image; twice as many for a batch of patches."""
+    """For a convolutional model: steps of the search for each image, or twice as many for patches."""
     set_steps: int = Field(320, ge=1)
     """Steps of the fit to all rounds at once, where a round mixes more images than the layer has units."""
 

@@ -32,7 +32,7 @@ class Tracking(Attack):
     rounds: int | None = Field(None, ge=2)
     """How many rounds it reads. The default is all."""
     iterations: int = Field(90, ge=1)
-    """Most evaluations of the loss behind convolutions; up to five times as many if messages are exact."""
+    """For a convolutional model: most evaluations of the loss, or five times as many on exact messages."""
     prior: bool = True
     """Learn what images look like from the auxiliary ones. Without them it assumes only smoothness."""
 

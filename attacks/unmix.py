@@ -56,7 +56,7 @@ class Unmix(Attack):
     selective = True
 
     rounds: int | None = Field(None, ge=2)
-    """How many rounds it reads. The default is all, or four behind convolutions."""
+    """How many rounds it reads. The default is all, or four for a convolutional model."""
     passes: int = Field(5, ge=1)
     """How often it goes through those rounds."""
     steps: int = Field(15, ge=1)
@@ -64,7 +64,7 @@ class Unmix(Attack):
     set_steps: int = Field(480, ge=1)
     """Steps of the fit, where it fits one set of guesses to the whole run."""
     iterations: int = Field(150, ge=1)
-    """Behind convolutions, the steps of the search for each image."""
+    """For a convolutional model: steps of the search for each image."""
 
     def rounds_needed(self, defense: Algorithm, images: int, rounds: int) -> int:
         return min(self.rounds or rounds, rounds)

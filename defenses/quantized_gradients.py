@@ -58,7 +58,7 @@ class StochasticSign(QuantizedGradients):
     name = "stochastic-sign"
 
     reach: float = Field(0.5, gt=0, lt=1)
-    """c / A."""
+    """c / A, where each value s is first clamped to [-c, c]."""
 
     def quantizer(self, size: float) -> Quantizer:
         low, high = (1 - self.reach) / 2, (1 + self.reach) / 2
@@ -72,7 +72,7 @@ class PrivateTernary(QuantizedGradients):
     name = "private-ternary"
 
     reach: float = Field(0.3, gt=0, lt=1)
-    """c / A."""
+    """c / A, where each value s is first clamped to [-c, c]."""
     sent: float = Field(0.1, ge=1e-4, le=1)
     """A / B: the share of the values that is not zero."""
 
@@ -91,7 +91,7 @@ class Binomial(QuantizedGradients):
     coins: int = Field(3, ge=1, le=1024)
     """m. A value takes log2(m + 1) bits."""
     theta: float = Field(0.25, gt=0, le=0.25)
-    """How far a coin may be tilted."""
+    """The most by which a coin's probability may differ from 1/2."""
 
     def quantizer(self, size: float) -> Quantizer:
         low, high, level = 0.5 - self.theta, 0.5 + self.theta, size / (2 * self.theta)

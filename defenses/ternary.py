@@ -24,15 +24,15 @@ class Unquantized(Defense):
 
     # The paper's a1 = a2 = 1 lets the quantizer's noise, of order eps * w * r, swamp a network's weights.
     a1: float = Field(10.0, gt=0)
-    """Scale of lam_k. The first gradient step is a1 * a2."""
+    """Scale of the paper's step size lambda_k. The first gradient step is a1 * a2."""
     a2: float = Field(0.01, gt=0)
-    """Scale of eps_k, the coupling."""
+    """Scale of the paper's step size epsilon_k, which is also the weight of the neighbours' messages."""
     a3: float = Field(0.001, ge=0)
     """How soon both schedules decay."""
     d1: float = Field(0.3, ge=0)
-    """Exponent of lam_k."""
+    """Exponent of the decay of lambda_k."""
     d2: float = Field(0.7, ge=0)
-    """Exponent of eps_k."""
+    """Exponent of the decay of epsilon_k."""
 
     def coupling(self, k: int) -> float:
         return self.a2 * (self.a3 * k + 1) ** -self.d2

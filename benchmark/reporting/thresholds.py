@@ -129,7 +129,7 @@ def make(attacked: pd.DataFrame, best: pd.DataFrame, names: Names) -> Thresholds
     columns = [replace(one, name=f"later {one.name}") if one.group in later else one for one in columns]
     held = phrases.listed(map(phrases.images_held, attacked["victim_images"].unique()), "or")
     notes = [
-        f"The victim holds {held}. Each number is a mean over {_span(attacked['trials'], '{:.0f}')} trials.",
+        f"The victim holds {held}. MSE and SSIM are means over {_span(attacked['trials'], '{:.0f}')} trials.",
         _BASELINE,
         _VERDICTS,
         *cells.mark_notes(columns),

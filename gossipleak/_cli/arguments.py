@@ -81,7 +81,8 @@ def _order(command: argparse.ArgumentParser, flags: dict[str, tuple[str, str]], 
 def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="gossipleak",
-        description="Measure what the messages of decentralized learning reveal about the training data.",
+        description="Measure what the messages of decentralized learning reveal about the training data. "
+        "Start with `gossipleak run`, and then `gossipleak table runs/quick`.",
         epilog=_STATUS,
     )
     top.add_argument("--version", action="store_true", help="show the version and exit")

@@ -21,7 +21,7 @@ class Data(Options):
     mean: float | list[float] | None = None
     """If the file holds (pixel - mean) / std: one number, or one for each channel."""
     std: float | list[float] | None = None
-    """Likewise."""
+    """The std that goes with data.mean."""
 
 
 class Network(Options):
@@ -85,7 +85,7 @@ class Convex(Options):
     scale: float = Field(0.4, gt=0)
     """Standard deviation of the entries of M_i. At 1 the paper's first steps exceed 2/L."""
     regularization: float = Field(0.01, gt=0)
-    """r_i."""
+    """r_i, the weight of the L2 penalty in each sensor's cost."""
 
 
 class Setup(Options):
