@@ -76,4 +76,4 @@ def test_training_alone_stands_beside_every_defense_and_marks_those_below_it(run
     assert results.tables["leaderboard"]["unranked"].tolist() == ["", "of no use here"]
     for file in ("leaderboard.md", "membership.tex", "report.html"):
         text = (results.folder / file).read_text()
-        assert ("of no use here" in text, "train alone, at no cost" in text) == (True, True)
+        assert ("of no use here" in text, "train alone, and so send nothing" in text) == (True, True)

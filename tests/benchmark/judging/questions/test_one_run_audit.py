@@ -26,4 +26,7 @@ def test_a_figure_at_the_ceiling_or_from_unread_messages_is_marked(run):
     assert rows["audit_limit"].tolist() == ["ceiling", "unread", ""]
     assert rows["reason"].tolist() == ["", "unread", ""]
     text = (results.folder / "leaderboard.md").read_text()
-    assert ("at the audit's ceiling" in text, "could not read the messages" in text) == (True, True)
+    assert ("the most that this audit can measure" in text, "could not read the messages" in text) == (
+        True,
+        True,
+    )
