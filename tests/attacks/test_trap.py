@@ -80,7 +80,7 @@ def test_it_takes_images_from_batches_wider_than_the_layer_clipped_or_not_but_no
     defenses = ["dpsgd", {"name": "dp-sgd", "noise": 0.001}, {"name": "dp-sgd", "epsilon": 3}]
     results = run(LIAR | {"training.rounds": 20, "training.batch_size": 100, "defenses": defenses})
     *plain, private = (row for _, row in results.summary.iterrows())
-    assert results.tables["exposures"]["claim"].str.contains("agent is outside the claim").all()
+    assert results.tables["exposures"]["claim"].str.contains("a malicious agent is outside the claim").all()
     for row in plain:
         assert row["recovered"] > 0.5 and row["null_recognized"] < 0.1
         assert (row["verdict"], row["lies"]) == ("leaks", 20)

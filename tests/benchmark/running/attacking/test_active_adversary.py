@@ -205,7 +205,9 @@ def test_a_released_plug_in_may_have_a_method_named_lie_and_only_listens(run):
     assert rows.loc[("eavesdropper", "ternary"), "verdict"] == "no leak found"
     assert rows.loc[("malicious", "ternary"), "verdict"] == "no verdict"
     assert "this attack is passive" in rows.loc[("malicious", "ternary"), "note"]
-    assert list(rows["note"].str.contains("agent is outside")) == [x == "malicious" for x, _ in rows.index]
+    assert list(rows["note"].str.contains("a malicious agent is outside")) == [
+        x == "malicious" for x, _ in rows.index
+    ]
 
 
 def test_the_example_leaks_though_it_harms_the_model_and_its_row_shows_the_cost(run, root):
