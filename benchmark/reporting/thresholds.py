@@ -16,7 +16,7 @@ _MOST_ATTACKS, _MOST_ROWS = 3, 16  # that fit one screen
 _SCORES = {"mse": "{:.3f}", "ssim": "{:z.2f}"}
 _SPARE = ["ssim", "later mse", "later verdict"]  # a narrow page may drop these of the attacks after the first
 _BASELINE = "The baseline is the mean image of the victim's class: it is told the class, and sees no message."
-_VERDICTS = "Each attack has its own verdict. The overall verdict is that of the strongest attack."
+_VERDICTS = "Each attack has its own verdict. The overall one also depends on which attacks were not tried."
 
 
 def _suits(attacked: pd.DataFrame, best: pd.DataFrame) -> bool:
