@@ -91,7 +91,7 @@ def prove(
     folder = Path("runs", f"{slug(plan.suite.name)}-proofs") if out is None else Path(out).expanduser()
     folder.mkdir(parents=True, exist_ok=True)
     with one_thread():
-        table = pd.DataFrame(_rows(plan), columns=_COLUMNS)
+        table = csvfile.of_rows(list(_rows(plan)), _COLUMNS)
     write_atomically(
         folder, FILE, csvfile.dumps(table.assign(confirmed=table["confirmed"].astype(str).str.lower()))
     )

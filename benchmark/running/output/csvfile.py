@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,12 @@ _QUOTED_OR_END = re.compile(r'("[^"]*")|\r\n')
 
 def _guarded(cell: object) -> object:
     return _FORMULA.sub("'", _NO_TEXT.sub("\ufffd", cell)) if isinstance(cell, str) else cell
+
+
+def of_rows(rows: Sequence[Any], columns: Sequence[str]) -> pd.DataFrame:
+    """Where pyarrow is installed, pandas would keep the text in it, and fail on any that is not UTF-8."""
+    with pd.option_context("mode.string_storage", "python"):
+        return pd.DataFrame(rows, columns=columns)
 
 
 def dumps(frame: pd.DataFrame, warnings: Sequence[str] = ()) -> str:

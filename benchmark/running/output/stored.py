@@ -94,9 +94,7 @@ class Stored:
     ) -> "Stored":
         """Rounded as the files round, so that a report made later is the same as one made now."""
         tables = {
-            name: csvfile.loads(
-                csvfile.dumps(pd.DataFrame(rows.get(name, []), columns=columns)), columns, name
-            )
+            name: csvfile.loads(csvfile.dumps(csvfile.of_rows(rows.get(name, []), columns)), columns, name)
             for name, columns in _columns(about).items()
         }
         cells = (cell for table in rows.values() for row in table for cell in row.values())

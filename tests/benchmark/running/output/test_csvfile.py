@@ -2,8 +2,6 @@ import csv
 import io
 from pathlib import Path
 
-import pandas as pd
-
 import gossipleak
 from gossipleak.benchmark.running.output import csvfile
 from gossipleak.benchmark.running.output.stored import Stored
@@ -24,5 +22,17 @@ def test_a_carriage_return_in_an_option_stays_in_its_cell(run):
 
 
 def test_what_a_text_file_cannot_hold_is_replaced():
-    text = csvfile.dumps(pd.DataFrame({"run": "", "attack": ["a\0b\udc80"]}))
+    text = csvfile.dumps(csvfile.of_rows([("", "a\0b\udc80")], ["run", "attack"]))
     assert text == "attack\na\ufffdb\ufffd\n"
+
+
+def test_an_error_that_names_a_file_in_another_encoding_fails_only_its_trials(run):
+    @gossipleak.register
+    class Lost(gossipleak.Attack):
+        name = "lost"
+
+        def reconstruct(self, view):
+            raise ValueError("no caf\udce9.png")
+
+    trials = run({"attacks": ["lost"], "trials": 1, "training.rounds": 3}).trials
+    assert set(trials["status"]) == {"error: ValueError: no caf\ufffd.png"}
