@@ -19,9 +19,10 @@ def usable(tensor: torch.Tensor) -> bool:
 
 @njit(inline="always")
 def _scramble(h: np.uint32) -> np.uint32:
-    h = u32(u32(h ^ (h >> u32(16))) * u32(MULTIPLIERS[0]))
-    h = u32(u32(h ^ (h >> u32(15))) * u32(MULTIPLIERS[1]))
-    return u32(h ^ (h >> u32(16)))
+    # numba widens operators to 64 bits, which takes twice as long under AVX2. NumPy's functions stay at 32.
+    h = np.multiply(np.bitwise_xor(h, np.right_shift(h, u32(16))), u32(MULTIPLIERS[0]))
+    h = np.multiply(np.bitwise_xor(h, np.right_shift(h, u32(15))), u32(MULTIPLIERS[1]))
+    return np.bitwise_xor(h, np.right_shift(h, u32(16)))
 
 
 @njit(inline="always")
