@@ -8,7 +8,7 @@ from typing import Any
 import gossipleak
 from scripts.bench.measure import Line, seconds
 
-_PLUGIN = Path(__file__).parents[2] / "tests" / "algorithms" / "keyed.py"
+_PLUGIN = Path(__file__).parents[2] / "tests" / "plugins" / "keyed.py"
 _RULES = {"keyed": "Keyed models", "one-bit": "One-bit votes"}
 
 
