@@ -51,7 +51,6 @@ def _pictures(curves: pd.DataFrame) -> Iterator[Picture]:
                 ends = np.array([last["round"] / 100 + 1, last["round"] + 1])
                 guide = 3 * last[column] * (ends / ends[1]) ** -last["lemma_rate"]
                 axes.plot(ends, guide, label="slope of Lemma 3", **style.FLOOR)
-        panels.share_y()
         yield panels.picture(column, f"The {label}, averaged over the runs.")
 
 
