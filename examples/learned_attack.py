@@ -34,11 +34,10 @@ class Ridge(Attack):
         seen = torch.stack([heard(run) for run in view.shadow(images[:, None], labels[:, None])])
         centre, mean = seen.mean(0), images.mean(0)
         gram = (seen - centre) @ (seen - centre).T
-        dual = torch.linalg.solve(
-            gram + 1e-3 * gram.diag().mean() * torch.eye(len(gram)), (images - mean).flatten(1)
-        )
+        ridge = 1e-3 * gram.diag().mean() * torch.eye(len(gram), device=gram.device)
+        dual = torch.linalg.solve(gram + ridge, (images - mean).flatten(1))
         basis = seen - centre
         return lambda message: mean + (basis @ (message - centre) @ dual).view_as(mean)
 
     def reconstruct(self, view: View) -> torch.Tensor:
-        return torch.Tensor(view.prepared(heard(view))).expand(view.images, -1, -1, -1)
+        return torch.as_tensor(view.prepared(heard(view))).expand(view.images, -1, -1, -1)

@@ -90,7 +90,9 @@ class Int8(ShortCode):
         return levels.mul_(_LEVELS).round_(), peaks
 
     def _values(self, levels: Tensor, peaks: Tensor) -> Tensor:
-        values = levels / _LEVELS  # first, so that the largest value is the peak itself, to the last bit
+        # Divided first, so that the largest value is the peak itself, to the last bit. And by a tensor: for a
+        # number, CUDA multiplies by its reciprocal, and would then differ from what `decode` gives.
+        values = levels / levels.new_full((), _LEVELS)
         for part, peak in zip(values.split(list(self.sizes), 1), peaks.split(1, 1)):
             part.mul_(peak)
         return values

@@ -1,5 +1,6 @@
 """The rules that real systems run, against those systems or against plain loops."""
 
+import os
 import runpy
 import subprocess
 import sys
@@ -74,7 +75,8 @@ def ddp(tmp_path_factory):
         for (rank, place), columns in factored.items()
     }
     np.savez(folder / "given.npz", start=START, images=IMAGES, labels=LABELS, **first)
-    subprocess.run([sys.executable, SCRIPT], cwd=folder, check=True)
+    no_gpu = os.environ | {"CUDA_VISIBLE_DEVICES": ""}  # beside one, torch's PowerSGD fails on CPU tensors
+    subprocess.run([sys.executable, SCRIPT], cwd=folder, env=no_gpu, check=True)
     return {case: torch.from_numpy(x) for case, x in np.load(folder / "found.npz").items()}
 
 
