@@ -40,7 +40,7 @@ PARTS = {
 
 if set(sys.argv[1:]) - PARTS.keys():
     raise SystemExit("Usage: python -m scripts.bench " + " ".join(f"[{name}]" for name in PARTS))
-with one_thread():
-    for name in sys.argv[1:] or PARTS:
+for name in sys.argv[1:] or PARTS:
+    with one_thread():  # anew for each part, since one that runs a suite leaves denormals on
         for line in PARTS[name]():
             print(line, flush=True)
